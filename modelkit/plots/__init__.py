@@ -1,0 +1,1 @@
+"""Arrays to figures. matplotlib is imported only when a figure is made."""
