@@ -1,0 +1,1 @@
+"""From a formula's text and a frame to a Design."""
