@@ -1,0 +1,1 @@
+"""Exponential families, their links, and the IRLS loop that fits them."""

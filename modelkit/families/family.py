@@ -1,0 +1,235 @@
+"""Exponential families: Var(y) = φ·V(μ)/w, with a deviance, a likelihood and a sampler each."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import gammaln, xlog1py, xlogy
+
+from modelkit.errors import ModelError, check_choice, listing
+from modelkit.families.links import LINKS, Link
+from modelkit.numerics.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A response as a family reads it. A binomial `y` is a proportion, and its weights include the trials."""
+
+    y: FloatArray
+    weights: FloatArray
+    trials: FloatArray | None = None  # the totals of cbind(successes, failures)
+    event: str | None = None  # the level of a two-level response that counts as 1
+
+    def take(self, rows: slice | np.ndarray) -> "Outcome":
+        return Outcome(self.y[rows], self.weights[rows], None if self.trials is None else self.trials[rows], self.event)
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A distribution for the response, with a link."""
+
+    link: Link
+
+    name: ClassVar[str]
+    printed_name: ClassVar[str]  # R's
+    links: ClassVar[tuple[str, ...]]  # the default first
+    mean_range: ClassVar[tuple[float, float]] = (0, np.inf)  # open at both ends
+    scale_is_known: ClassVar[bool] = False
+    has_likelihood: ClassVar[bool] = True
+
+    @abstractmethod
+    def variance(self, mu: FloatArray) -> FloatArray:
+        """V(μ)"""
+
+    @abstractmethod
+    def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
+        """Each row's deviance at weight 1."""
+
+    @abstractmethod
+    def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:
+        """Each row's log likelihood with all constants. Rows of zero weight must have been taken out."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, mu: FloatArray, weights: FloatArray, scale: float) -> FloatArray:
+        """A random response with mean `mu`."""
+
+    def start(self, outcome: Outcome) -> FloatArray:
+        """Means near the data, inside the range."""
+        return outcome.y
+
+    def deviance(self, outcome: Outcome, mu: FloatArray) -> float:
+        """Σ w·d(y, μ); infinite if a mean is outside its range."""
+        low, high = self.mean_range
+        if not (low < mu.min() and mu.max() < high):
+            return np.inf
+        return float(np.sum(outcome.weights * self.unit_deviance(outcome.y, mu)))
+
+
+class Gaussian(Family):
+    name = printed_name = "gaussian"
+    links = ("identity", "log", "inverse")
+    mean_range = (-np.inf, np.inf)
+
+    def variance(self, mu: FloatArray) -> FloatArray:
+        return np.ones_like(mu)
+
+    def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
+        return (y - mu) ** 2
+
+    def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:
+        variance = scale / outcome.weights
+        return np.asarray(-(np.log(2 * np.pi * variance) + (outcome.y - mu) ** 2 / variance) / 2)
+
+    def draw(self, rng: np.random.Generator, mu: FloatArray, weights: FloatArray, scale: float) -> FloatArray:
+        return rng.normal(mu, np.sqrt(scale / weights))
+
+    def start(self, outcome: Outcome) -> FloatArray:
+        y = outcome.y
+        return np.where(np.isfinite(self.link.link(y)), y, np.abs(y).mean() / 10)
+
+
+class Binomial(Family):
+    name = printed_name = "binomial"
+    links = ("logit", "probit", "cloglog", "cauchit", "log", "identity")
+    mean_range = (0, 1)
+    scale_is_known = True
+
+    def variance(self, mu: FloatArray) -> FloatArray:
+        return mu * (1 - mu)
+
+    def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
+        if not (y * (1 - y)).any():  # 0/1 data need one logarithm instead of two
+            return -2 * np.log(y * mu + (1 - y) * (1 - mu))
+        return 2 * (xlogy(y, y / mu) + xlogy(1 - y, (1 - y) / (1 - mu)))
+
+    def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:
+        trials = outcome.weights if outcome.trials is None else outcome.trials
+        n, k = np.round(trials), np.round(trials * outcome.y)
+        ways = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1) if n.max() > 1 else 0
+        return outcome.weights / trials * (ways + xlogy(k, mu) + xlog1py(n - k, -mu))
+
+    def draw(self, rng: np.random.Generator, mu: FloatArray, weights: FloatArray, scale: float) -> FloatArray:
+        if (np.abs(weights - np.round(weights)) > 1e-8).any():
+            raise ModelError("A binomial response can be simulated only if its weights are whole numbers of trials.")
+        return rng.binomial(np.round(weights).astype(int), mu) / weights
+
+    def start(self, outcome: Outcome) -> FloatArray:
+        return (outcome.weights * outcome.y + 0.5) / (outcome.weights + 1)
+
+
+class Poisson(Family):
+    name = printed_name = "poisson"
+    links = ("log", "identity", "sqrt")
+    scale_is_known = True
+
+    def variance(self, mu: FloatArray) -> FloatArray:
+        return mu
+
+    def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
+        return 2 * (xlogy(y, y / mu) - (y - mu))
+
+    def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:
+        return outcome.weights * (xlogy(outcome.y, mu) - mu - gammaln(outcome.y + 1))
+
+    def draw(self, rng: np.random.Generator, mu: FloatArray, weights: FloatArray, scale: float) -> FloatArray:
+        return rng.poisson(mu).astype(float)
+
+    def start(self, outcome: Outcome) -> FloatArray:
+        return outcome.y + 0.1 * min(float(outcome.y.mean()) or 1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Poisson):
+    """Counts with variance μ + μ²/θ."""
+
+    theta: float = 1.0
+
+    name, printed_name = "negbin", "Negative Binomial"
+
+    def variance(self, mu: FloatArray) -> FloatArray:
+        return mu + mu**2 / self.theta
+
+    def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
+        return np.asarray(2 * (xlogy(y, y / mu) - (y + self.theta) * np.log1p((y - mu) / (mu + self.theta))))
+
+    def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:
+        y, theta = outcome.y, self.theta
+        ways = gammaln(y + theta) - gammaln(theta) - gammaln(y + 1)
+        return np.asarray(outcome.weights * (ways + xlogy(y, mu / (mu + theta)) - theta * np.log1p(mu / theta)))
+
+    def draw(self, rng: np.random.Generator, mu: FloatArray, weights: FloatArray, scale: float) -> FloatArray:
+        return rng.negative_binomial(self.theta, self.theta / (self.theta + mu)).astype(float)
+
+
+class Gamma(Family):
+    name, printed_name = "gamma", "Gamma"
+    links = ("inverse", "log", "identity")
+
+    def variance(self, mu: FloatArray) -> FloatArray:
+        return mu**2
+
+    def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
+        return 2 * ((y - mu) / mu - np.log(y / mu))
+
+    def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:
+        """As in R, a weight counts a row that many times here, though it divides the variance elsewhere."""
+        ratio = outcome.y / (mu * scale)
+        return outcome.weights * (np.log(ratio) / scale - ratio - np.log(outcome.y) - gammaln(1 / scale))
+
+    def draw(self, rng: np.random.Generator, mu: FloatArray, weights: FloatArray, scale: float) -> FloatArray:
+        return rng.gamma(weights / scale, mu * scale / weights)
+
+
+class InverseGaussian(Family):
+    name, printed_name = "inverse_gaussian", "inverse.gaussian"
+    links = ("1/mu^2", "inverse", "log", "identity")
+
+    def variance(self, mu: FloatArray) -> FloatArray:
+        return mu**3
+
+    def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
+        return (y - mu) ** 2 / (y * mu**2)
+
+    def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:
+        y = outcome.y
+        return np.asarray(-outcome.weights * (np.log(2 * np.pi * scale * y**3) + self.unit_deviance(y, mu) / scale) / 2)
+
+    def draw(self, rng: np.random.Generator, mu: FloatArray, weights: FloatArray, scale: float) -> FloatArray:
+        return rng.wald(mu, weights / scale)
+
+
+class _Quasi(Family):
+    """A mean and a variance with a free dispersion, but no distribution."""
+
+    scale_is_known = has_likelihood = False
+
+    def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:
+        return np.full(len(mu), np.nan)
+
+    def draw(self, rng: np.random.Generator, mu: FloatArray, weights: FloatArray, scale: float) -> FloatArray:
+        raise ModelError(f"The {self.name} family has no distribution to draw from. Use {self.name[5:]} or negbin.")
+
+
+class QuasiBinomial(_Quasi, Binomial):
+    name = printed_name = "quasibinomial"
+
+
+class QuasiPoisson(_Quasi, Poisson):
+    name = printed_name = "quasipoisson"
+
+
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family
+    for family in (Gaussian, Binomial, Poisson, Gamma, InverseGaussian, QuasiBinomial, QuasiPoisson, NegativeBinomial)
+}
+_R_SPELLINGS = {"inverse.gaussian": "inverse_gaussian", "negative.binomial": "negbin", "nb": "negbin"}
+
+
+def make_family(family: object, link: object = None) -> Family:
+    """The family that the options `family` and `link` name."""
+    kind = FAMILIES[check_choice("family", _R_SPELLINGS.get(str(family), family), FAMILIES)]
+    name = kind.links[0] if link is None else check_choice("link", link, LINKS)
+    if name not in kind.links:
+        raise ModelError(f"The {kind.name} family does not take the {name} link. Its links are {listing(kind.links)}.")
+    return kind(LINKS[name])
