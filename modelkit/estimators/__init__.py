@@ -1,0 +1,1 @@
+"""One module or folder for each registry name: its options, its `fit` and its summary."""

@@ -1,0 +1,84 @@
+"""Linear models by least squares."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from modelkit.errors import warn
+from modelkit.formula.design import Design
+from modelkit.numerics.least_squares import least_squares
+from modelkit.report.display import Display
+from modelkit.report.layouts import named_values, quartile_table
+from modelkit.report.numbers import format_general, format_number, format_pvalues
+from modelkit.results.base import Parts
+from modelkit.results.estimator import Abilities, Estimator
+from modelkit.results.linear import LinearResults, sum_of_squares
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class LmResults(LinearResults):
+    """A linear model, with R's summary."""
+
+    def _summary_parts(self) -> Parts:
+        sigma = format_number(float(f"{math.sqrt(self.scale):.4g}"))
+        lines = [f"Residual standard error: {sigma} on {self.df_resid} degrees of freedom", *self._deleted()]
+        if self.df_model:
+            r2, adjusted, f = (format_general(x, 4) for x in (self.rsquared, self.rsquared_adj, self.fvalue))
+            pvalue = format_pvalues([self.f_pvalue], 4)[0]
+            lines.append(f"Multiple R-squared:  {r2},\tAdjusted R-squared:  {adjusted} ")
+            lines.append(f"F-statistic: {f} on {self.df_model} and {self._test_df} DF,  p-value: {pvalue}")
+        coefficients = self._coefficient_table() if self._names else "No Coefficients"
+        return [self._residual_part(), "", coefficients, "", "\n".join(lines)]
+
+    def _residual_part(self) -> Display | str:
+        weights, residuals = self.design.weights, self._residuals("pearson")
+        heading = "Weighted Residuals:" if weights is not None and np.ptp(weights) else "Residuals:"
+        if self.df_resid > 5:
+            return quartile_table(residuals, heading)
+        if self.df_resid > 0:
+            return named_values(map(str, self.design.index), residuals, 4, heading=heading)
+        return f"{heading}\nALL {self._rank} residuals are 0: no residual degrees of freedom!"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class LinearModel(Estimator):
+    """Least squares: β = (X'WX)⁻¹X'Wy, with covariance σ²(X'WX)⁻¹ and σ² = Σ wᵢeᵢ² / (n − p).
+
+    weights: a column's name or an array; row i has variance σ²/wᵢ.
+    offset: a column's name or an array, added to Xβ with no coefficient.
+
+    >>> import modelkit as mk
+    >>> mk.Model("eruptions ~ waiting", mk.datasets.load("faithful")).fit().params.round(4).tolist()
+    [-1.874, 0.0756]
+    """
+
+    weights: str | ArrayLike | None = None
+    offset: str | ArrayLike | None = None
+
+    name = "lm"
+    abilities = Abilities(offsets=True, examples=(("y ~ x + z + g", {}), ("y ~ x * g", {"weights": "w"})))
+    _results: ClassVar[type[LinearResults]] = LmResults
+
+    def fit(self, design: Design) -> LinearResults:
+        y, weights = design.y_less_offset, design.weights
+        solution = least_squares(design.matrix, y, weights)
+        rss = sum_of_squares(y - design.matrix @ solution.coef, weights)
+        df_resid = design.nobs - solution.rank
+        scale = rss / df_resid if df_resid else math.nan
+        if not df_resid:
+            warn(f"There are as many coefficients as rows, {design.nobs}, so no errors or tests can be estimated.")
+        elif rss <= 1e-29 * sum_of_squares(y, weights):
+            warn("The fit is essentially perfect, so its standard errors and tests reflect only rounding.")
+        return self._results(
+            design=design,
+            estimator=self,
+            df_resid=df_resid,
+            scale=scale,
+            deviance=rss,
+            _coef=solution.estimates,
+            _cov=solution.unscaled.scaled(scale),
+            _solution=solution,
+        )

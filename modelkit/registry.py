@@ -1,0 +1,104 @@
+"""Estimators by name. Each is imported when it is first used."""
+
+import pkgutil
+from collections.abc import Callable
+from dataclasses import is_dataclass
+from functools import cache
+from typing import TypeVar, overload
+
+from modelkit.errors import ModelError, did_you_mean, listing
+from modelkit.results.estimator import Estimator
+
+ENTRY_POINT_GROUP = "modelkit.estimators"
+
+Kind = TypeVar("Kind", bound=type[Estimator])
+
+_registered: dict[str, type[Estimator] | str] = {}
+
+
+@overload
+def register(name: str, *, replace: bool = False) -> Callable[[Kind], Kind]: ...
+@overload
+def register(name: str, estimator: type[Estimator] | str, *, replace: bool = False) -> None: ...
+def register(
+    name: str, estimator: type[Estimator] | str | None = None, *, replace: bool = False
+) -> Callable[[Kind], Kind] | None:
+    """Make an estimator available under `name`: a class, or "module:Class" to import on first use.
+
+    With the name alone it is a class decorator. A name that is taken is refused unless `replace` is true, or the
+    class is the same one defined anew, as when a notebook's cell is run again.
+    """
+    if not isinstance(name, str) or not name:
+        raise ModelError("register takes the name first, as in @register('my_estimator').")
+
+    def add(kind: Kind) -> Kind:
+        register(name, kind, replace=replace)
+        return kind
+
+    if estimator is None:
+        return add
+    if name in _registered and not replace and _path(_registered[name]) != _path(estimator):
+        raise ModelError(f"An estimator named {name!r} is registered already. Choose another name, or replace=True.")
+    _registered[name] = estimator if isinstance(estimator, str) else _checked(name, estimator)
+    return None
+
+
+def available_estimators() -> list[str]:
+    """The names of all estimators: built in, registered, and offered by installed packages."""
+    _add_entry_points()
+    return sorted(_registered)
+
+
+def find_estimator(name: str) -> type[Estimator]:
+    """The class registered under `name`."""
+    if name not in _registered and name not in (names := available_estimators()):
+        raise ModelError(f"There is no estimator {name!r}.{did_you_mean(name, names)} There are {listing(names, 40)}.")
+    entry = _registered[name]
+    if isinstance(entry, str):
+        try:
+            loaded = pkgutil.resolve_name(entry)
+        except Exception as error:
+            raise ModelError(f"The estimator {name!r} could not be imported from {entry}: {error!r}") from error
+        entry = _registered[name] = _checked(name, loaded)
+    return entry
+
+
+def estimators_with_option(option: str) -> list[str]:
+    """The names of the estimators that take `option`."""
+
+    def takes(name: str) -> bool:
+        try:
+            return option in find_estimator(name)._option_names()
+        except ModelError:  # a broken plug-in must not hide the message that is being worded
+            return False
+
+    return list(filter(takes, available_estimators()))
+
+
+def _path(estimator: object) -> str:
+    return f"{estimator.__module__}:{estimator.__qualname__}" if isinstance(estimator, type) else str(estimator)
+
+
+def _checked(name: str, kind: object) -> type[Estimator]:
+    if not (isinstance(kind, type) and issubclass(kind, Estimator) and is_dataclass(kind)):
+        raise ModelError(f"{name!r} must be a subclass of modelkit.plugins.Estimator, not {kind!r:.60}.")
+    if kind.__abstractmethods__:
+        raise ModelError(f"{kind.__name__} must define fit(self, design).")
+    if "__dataclass_fields__" not in vars(kind) and vars(kind).get("__annotations__"):
+        raise ModelError(f"{kind.__name__} needs @dataclass(frozen=True, kw_only=True), to make its fields options.")
+    if "name" not in vars(kind):
+        kind.name = name
+    return kind
+
+
+@cache
+def _add_entry_points() -> None:
+    """An installed package cannot take over a name that is in use."""
+    from importlib.metadata import entry_points
+
+    for entry in entry_points(group=ENTRY_POINT_GROUP):
+        _registered.setdefault(entry.name, entry.value)
+
+
+register("aov", "modelkit.estimators.aov:AnalysisOfVariance")
+register("lm", "modelkit.estimators.lm:LinearModel")

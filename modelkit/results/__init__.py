@@ -1,0 +1,1 @@
+"""What fits share, and the contract that an estimator keeps."""

@@ -1,0 +1,122 @@
+"""Fits that end in a weighted least-squares solution, and so have leverages and sums of squares."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.distributions import f_pvalue
+from modelkit.numerics.least_squares import LeastSquares, least_squares
+from modelkit.results.base import Likelihood
+from modelkit.results.regression import RegressionResults
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class LeastSquaresResults(RegressionResults):
+    """A fit whose last step was one weighted regression on the model matrix: lm, aov, glm."""
+
+    deviance: float  # for a linear model, the residual sum of squares
+    _solution: LeastSquares
+
+    @property
+    def _working_weights(self) -> FloatArray | None:
+        return self.design.weights
+
+    @cached_property
+    def _leverage(self) -> FloatArray:
+        """The diagonal of the hat matrix, wᵢ·xᵢ'(X'WX)⁻¹xᵢ."""
+        hat, weights = self._solution.unscaled.row_variances(self.design.matrix), self._working_weights
+        hat = hat if weights is None else hat * weights
+        return np.where(hat > 1 - 1e-10, 1, hat)
+
+    def _diagnostics(self) -> tuple[FloatArray, FloatArray, FloatArray | None]:
+        residuals, pearson, _ = super()._diagnostics()
+        return residuals, np.where(self._counted, pearson / np.sqrt(1 - self._leverage), np.nan), self._leverage
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class LinearResults(LeastSquaresResults, Likelihood):
+    """y = Xβ + offset + ε, with independent normal errors of variance σ²/w."""
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the variation that the terms explain: about the mean, or without an intercept about zero."""
+        total = self._explained + self.deviance
+        return self._explained / total if total > 0 else math.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        """1 − (1 − R²)·(n − 1)/(n − p), with n for n − 1 if there is no intercept."""
+        return 1 - (1 - self.rsquared) * (self.df_model + self.df_resid) / (self.df_resid or math.nan)
+
+    @property
+    def df_model(self) -> int:
+        """The number of estimated coefficients besides the intercept."""
+        return self._rank - self.design.formula.intercept
+
+    @property
+    def fvalue(self) -> float:
+        """The F statistic for all coefficients but the intercept being zero."""
+        with np.errstate(all="ignore"):
+            return float(np.divide(self._explained, self.df_model * self.scale))
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return float(f_pvalue(self.fvalue, self.df_model, self._test_df))
+
+    @property
+    def llf(self) -> float:
+        n, weights = self.nobs, self.design.weights
+        log_weights = 0.0 if weights is None else float(np.log(weights[weights > 0]).sum())
+        return (log_weights - n * (math.log(2 * math.pi * self.deviance / n) + 1)) / 2 if self.deviance else math.inf
+
+    @property
+    def n_params(self) -> float:
+        return self._rank + 1
+
+    @cached_property
+    def _explained(self) -> float:
+        """The model sum of squares; the offset takes no credit for it."""
+        design = self.design
+        if not self.df_model:
+            return 0.0
+        fitted = self._eta if design.offset is None else self._eta - design.offset
+        centre = np.average(fitted, weights=design.weights) if design.formula.intercept else 0
+        return sum_of_squares(fitted - centre, design.weights)
+
+    def _sequential_sums(self) -> dict[str, tuple[int, float]]:
+        """For each term that adds anything, its degrees of freedom and its sum of squares after the terms before it."""
+        design, effects = self.design, self._solution.effects
+        counts = {label: int((~self._aliased[columns]).sum()) for label, columns in design.terms.items()}
+        terms = {label: columns for label, columns in design.terms.items() if counts[label]}
+        if effects is not None:
+            return {label: (counts[label], float(np.sum(effects[terms[label]] ** 2))) for label in terms}
+
+        def fitted_by(first_columns: int) -> FloatArray:
+            if first_columns == design.matrix.p:
+                return design.matrix @ self._solution.coef
+            matrix = design.matrix.select(np.arange(design.matrix.p) < first_columns)
+            return matrix @ least_squares(matrix, design.y_less_offset, design.weights).coef
+
+        sums, before = {}, fitted_by(int(design.formula.intercept))
+        for label, columns in terms.items():
+            after = fitted_by(columns.stop)
+            sums[label], before = (counts[label], sum_of_squares(after - before, design.weights)), after
+        return sums
+
+    def _draw(self, rng: np.random.Generator) -> FloatArray:
+        """A row of zero weight has no finite variance, and comes out NaN."""
+        noise = rng.standard_normal(self.design.n) * np.sqrt(self._noise_variance(self.design))
+        return np.where(self._counted, self._mu + noise, np.nan)
+
+    def _glance_figures(self) -> dict[str, Any]:
+        names = ("rsquared", "rsquared_adj", "fvalue", "f_pvalue", "df_model", "deviance")
+        return {name: getattr(self, name) for name in names} | super()._glance_figures()
+
+
+def sum_of_squares(values: FloatArray, weights: FloatArray | None) -> float:
+    return float(np.sum(values**2 if weights is None else weights * values**2))
