@@ -14,15 +14,47 @@ from modelkit.registry import available_estimators, register
 from modelkit.results.base import Results
 
 if _typing.TYPE_CHECKING:
-    from modelkit import datasets, plugins, testing
+    from modelkit import correlation, datasets, plugins, spatial, stats, testing, timeseries, variance
+    from modelkit.analysis.anova import anova
+    from modelkit.analysis.bayes_factor import bayes_factor
+    from modelkit.analysis.bootstrap import bootstrap
+    from modelkit.analysis.compare import compare
+    from modelkit.analysis.influence import influence, vif
+    from modelkit.analysis.marginal_means import marginal_means
+    from modelkit.analysis.selection import drop1, step
+    from modelkit.analysis.tukey import tukey_hsd
+    from modelkit.analysis.update import update
+    from modelkit.analysis.validation import cross_validate, prediction_error
+    from modelkit.analysis.wald import wald_test
+    from modelkit.stats.assumptions import check_assumptions
 
 __version__ = "0.1.0"
 
 # Public names that are imported on first use, so that a first fit starts quickly.
 _LAZY = {
-    "datasets": "modelkit.datasets",
-    "plugins": "modelkit.plugins",
-    "testing": "modelkit.testing",
+    "correlation": "modelkit.correlation:",
+    "datasets": "modelkit.datasets:",
+    "plugins": "modelkit.plugins:",
+    "spatial": "modelkit.spatial:",
+    "stats": "modelkit.stats:",
+    "testing": "modelkit.testing:",
+    "timeseries": "modelkit.timeseries:",
+    "variance": "modelkit.variance:",
+    "anova": "modelkit.analysis.anova:anova",
+    "bayes_factor": "modelkit.analysis.bayes_factor:bayes_factor",
+    "bootstrap": "modelkit.analysis.bootstrap:bootstrap",
+    "check_assumptions": "modelkit.stats.assumptions:check_assumptions",
+    "compare": "modelkit.analysis.compare:compare",
+    "cross_validate": "modelkit.analysis.validation:cross_validate",
+    "drop1": "modelkit.analysis.selection:drop1",
+    "influence": "modelkit.analysis.influence:influence",
+    "marginal_means": "modelkit.analysis.marginal_means:marginal_means",
+    "prediction_error": "modelkit.analysis.validation:prediction_error",
+    "step": "modelkit.analysis.selection:step",
+    "tukey_hsd": "modelkit.analysis.tukey:tukey_hsd",
+    "update": "modelkit.analysis.update:update",
+    "vif": "modelkit.analysis.influence:vif",
+    "wald_test": "modelkit.analysis.wald:wald_test",
 }
 
 __all__ = [
@@ -30,18 +62,38 @@ __all__ = [
     "ModelError",
     "ModelWarning",
     "Results",
+    "anova",
     "available_estimators",
+    "bayes_factor",
+    "bootstrap",
+    "check_assumptions",
+    "compare",
+    "correlation",
+    "cross_validate",
     "datasets",
+    "drop1",
+    "influence",
+    "marginal_means",
     "plugins",
+    "prediction_error",
     "register",
+    "spatial",
+    "stats",
+    "step",
     "testing",
+    "timeseries",
+    "tukey_hsd",
+    "update",
+    "variance",
+    "vif",
+    "wald_test",
 ]
 
 
 def __getattr__(name: str) -> object:
     if name not in _LAZY:
         raise AttributeError(f"module 'modelkit' has no attribute {name!r}")
-    return _pkgutil.resolve_name(_LAZY[name] if ":" in _LAZY[name] else _LAZY[name] + ":")
+    return _pkgutil.resolve_name(_LAZY[name])
 
 
 def __dir__() -> list[str]:

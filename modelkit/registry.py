@@ -101,4 +101,17 @@ def _add_entry_points() -> None:
 
 
 register("aov", "modelkit.estimators.aov:AnalysisOfVariance")
+register("arima", "modelkit.estimators.arima:Arima")
+register("density", "modelkit.estimators.density:KernelDensity")
+register("dpm", "modelkit.estimators.dpm:DirichletProcessMixture")
+register("gam", "modelkit.estimators.gam:AdditiveModel")
+register("gee", "modelkit.estimators.gee:EstimatingEquations")
+register("glm", "modelkit.estimators.glm:GeneralisedLinearModel")
+register("gls", "modelkit.estimators.gls:GeneralisedLeastSquares")
+register("krige", "modelkit.estimators.krige:Kriging")
 register("lm", "modelkit.estimators.lm:LinearModel")
+register("mixture", "modelkit.estimators.mixture:GaussianMixture")
+register("pca", "modelkit.estimators.pca:PrincipalComponents")
+register("pcr", "modelkit.estimators.pcr:ComponentRegression")
+register("quantreg", "modelkit.estimators.quantreg:QuantileRegression")
+register("rlm", "modelkit.estimators.rlm:RobustRegression")
