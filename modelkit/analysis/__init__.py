@@ -1,0 +1,1 @@
+"""Functions of fits. They know what Results offers, never a particular estimator."""
