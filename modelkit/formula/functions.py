@@ -23,6 +23,7 @@ from modelkit.formula.values import (
     sequence,
 )
 from modelkit.numerics.arrays import FloatArray
+from modelkit.report.numbers import rounded
 
 
 @dataclass(frozen=True)
@@ -55,15 +56,7 @@ def _log(x: Value, base: Value = None) -> Value:
 
 def _round(x: Value, digits: Value = 0.0) -> Value:
     places = check_count("digits", digits, least=-300)
-
-    def nearest(values: FloatArray) -> FloatArray:
-        """The nearer of the two neighbours as floats; only a true tie goes to the even one."""
-        scaled = values * 10.0**places
-        down, up = np.floor(scaled) / 10.0**places, np.ceil(scaled) / 10.0**places
-        tie = values - down == up - values
-        return np.asarray(np.where((values - down < up - values) | (tie & (np.floor(scaled) % 2 == 0)), down, up))
-
-    return elementwise(nearest, x)
+    return elementwise(lambda values: rounded(values, places), x)
 
 
 def _combine(*values: Value) -> Value:

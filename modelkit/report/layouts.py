@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from modelkit.numerics.arrays import FloatArray
-from modelkit.report.numbers import format_numbers, format_pvalues, stars, zap_small
+from modelkit.report.numbers import format_numbers, format_pvalues, rounded, stars, zap_small
 from modelkit.report.table import Column, NamedValues, Table
 
 
@@ -55,7 +55,7 @@ def coefficient_table(
     count, together = len(row_names), values[0] + values[1]
     smallest = min((abs(value) for value in together if math.isfinite(value) and value), default=1.0)
     decimals = max(1, digits - 1 - math.floor(math.log10(smallest)))
-    shared = format_numbers([round(value, decimals) for value in together], digits, "NaN")
+    shared = format_numbers(rounded(together, decimals), digits, "NaN")
     cells = [shared[:count], shared[count:], *(_statistic_cells(column, digits, "NaN") for column in values[2:3])]
     cells += [format_pvalues(column, _test_digits(digits), "NaN") for column in values[3:]]
     aliased = [math.isnan(estimate) for estimate in values[0]]
@@ -93,4 +93,4 @@ def _test_digits(digits: int) -> int:
 
 
 def _statistic_cells(values: list[float], digits: int, missing: str) -> list[str]:
-    return format_numbers([round(value, _test_digits(digits)) for value in values], digits, missing)
+    return format_numbers(rounded(values, _test_digits(digits)), digits, missing)

@@ -4,6 +4,11 @@ import math
 import sys
 from collections.abc import Iterable
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from modelkit.numerics.arrays import FloatArray
+
 EPSILON = sys.float_info.epsilon
 
 
@@ -42,12 +47,24 @@ def format_general(value: float, digits: int) -> str:
     return (f"{value:.{digits}g}" if math.isfinite(value) else _word(value, "NaN")).rjust(digits + 1)
 
 
+def rounded(values: ArrayLike, decimals: int) -> FloatArray:
+    """R's rounding: the nearer of the two neighbours as floats, and only a true tie goes to the even one."""
+    numbers = np.asarray(values, dtype=float)
+    with np.errstate(all="ignore"):
+        unit = np.float64(10) ** decimals
+        steps = np.floor(numbers * unit)
+        down, up = steps / unit, np.ceil(numbers * unit) / unit
+        below, above = numbers - down, up - numbers
+        nearest = np.where((below < above) | ((below == above) & (steps % 2 == 0)), down, up)
+        return np.where(np.abs(steps) < 1e15, nearest, numbers)
+
+
 def zap_small(values: Iterable[float], digits: int) -> list[float]:
     """Round so that the largest value keeps about `digits` digits, which turns rounding noise into 0."""
     numbers = [float(value) for value in values]
     largest = max(map(abs, filter(math.isfinite, numbers)), default=0.0)
     decimals = max(0, math.floor(digits - math.log10(largest) + 0.5)) if largest else digits
-    return [round(number, decimals) for number in numbers]
+    return list(rounded(numbers, decimals).tolist())
 
 
 def format_pvalues(values: Iterable[float], digits: int = 3, missing: str = "NA", floor: float = EPSILON) -> list[str]:
