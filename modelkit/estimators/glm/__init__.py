@@ -1,0 +1,5 @@
+"""Generalised linear models."""
+
+from modelkit.estimators.glm.estimator import GeneralisedLinearModel
+
+__all__ = ["GeneralisedLinearModel"]
