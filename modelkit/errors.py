@@ -93,6 +93,13 @@ def check_count(option: str, value: object, *, least: int = 1) -> int:
     raise ModelError(f"{option} must be a whole number of at least {least}, not {value!r:.80}.")
 
 
+def check_flag(option: str, value: object) -> bool:
+    """`value` as True or False. Text is refused, since "False" would count as true."""
+    if isinstance(value, bool) or type(value).__name__ == "bool":  # numpy's has the same name
+        return bool(value)
+    raise ModelError(f"{option} must be True or False, not {value!r:.80}.")
+
+
 def check_alpha(alpha: object) -> float:
     """The error rate of an interval. A confidence level such as 0.95 is legal, but seldom meant."""
     rate = check_number("alpha", alpha, above=0, below=1)

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -87,6 +87,22 @@ class Results(Composite):
 
     def _row_figures(self) -> dict[str, Any]:
         return {}
+
+    @property
+    def _dependence(self) -> Literal["none", "clusters", "series", "other"]:
+        """How rows depend on each other, which says how they may be resampled.
+
+        "clusters": only within `_clusters`. "series": a stationary series, by `time` or in the order of the rows.
+        "other": in a way that no drawing of rows preserves, such as a field or a random walk.
+        """
+        if self._clusters:
+            return "clusters"
+        return "series" if "time" in self.design.inputs or getattr(self.estimator, "cov_type", "") == "HAC" else "none"
+
+    @property
+    def _clusters(self) -> tuple[str, ...]:
+        """The row inputs that name clusters: the independent ones first, then any that are nested in them."""
+        return ("groups",) if "groups" in self.design.inputs else ()
 
     # What subclasses and functions of fits share.
 

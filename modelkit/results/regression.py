@@ -179,6 +179,15 @@ class RegressionResults(Results):
         raw, weights = self._observed - self._mu, self.design.weights
         return raw if kind == "response" or weights is None else raw * np.sqrt(weights)
 
+    def _white_residuals(self) -> FloatArray:
+        """Each row's residual (or NaN), such that the model makes them uncorrelated and alike in variance."""
+        return np.where(self._counted, self._residuals("pearson"), np.nan)
+
+    @property
+    def _serial_parameters(self) -> int:
+        """How many estimated parameters describe serial correlation; a test of it loses that many df."""
+        return 0
+
     def _diagnostics(self) -> tuple[FloatArray, FloatArray, FloatArray | None]:
         """For the plot: residuals, the same standardised (NaN to leave a row out), and leverages if there are any."""
         return self._residuals("response"), self._residuals("pearson") / np.sqrt(self.scale), None
