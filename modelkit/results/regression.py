@@ -18,7 +18,7 @@ from modelkit.plots.diagnostics import diagnostic_panels
 from modelkit.report.equation import Equation, linear_equation, math_text
 from modelkit.report.layouts import coefficient_table, named_values, quartile_table
 from modelkit.report.table import Table
-from modelkit.results.base import Parts, Results
+from modelkit.results.base import Likelihood, Parts, Results
 from modelkit.results.estimator import Estimator
 from modelkit.runtime import Seed, generator
 
@@ -166,6 +166,16 @@ class RegressionResults(Results):
     def _test_df(self) -> float:
         """The degrees of freedom of t and F tests; infinite for z and χ² tests."""
         return self.df_resid
+
+    @property
+    def _tested_by(self) -> str:
+        """What tests of terms and of nested fits rest on: "squares", "deviance", "likelihood", "wald" or "nothing"."""
+        return "likelihood" if isinstance(self, Likelihood) else "wald"
+
+    @property
+    def _wald_headers(self) -> tuple[str, str, str]:
+        """The columns of a table of Wald tests: degrees of freedom, statistic and p-value."""
+        return ("Df", "Chisq", "Pr(>Chisq)") if np.isinf(self._test_df) else ("Df", "F", "Pr(>F)")
 
     @property
     def _observed(self) -> FloatArray:
