@@ -1,0 +1,127 @@
+"""Whether fits are of the same data, and whether one is a special case of another."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from modelkit.analysis.fits import column_space, family_of, is_restricted
+from modelkit.errors import ModelError
+from modelkit.families.family import Gaussian
+from modelkit.formula.factor import Factor
+from modelkit.formula.values import Matrix, Variable
+from modelkit.numerics.arrays import BoolArray, FloatArray
+from modelkit.numerics.least_squares import least_squares
+from modelkit.results.base import Likelihood, Results
+from modelkit.results.regression import RegressionResults
+
+OUTSIDE_SPAN = 1e-5  # the share of a vector's length that counts as more than rounding
+
+
+def require_same_data(fits: Sequence[Results]) -> None:
+    """Refuse fits to other rows or to another response."""
+    first = fits[0]
+    for number, other in enumerate(fits[1:], start=2):
+        if other.design.nobs != first.design.nobs:
+            raise ModelError(
+                f"The fits use different rows: {first.design.nobs} in fit 1 and {other.design.nobs} in fit {number}. "
+                "If missing values are the cause, drop the incomplete rows first and fit each model to the rest."
+            )
+        same_values = _equal(_observations(first), _observations(other))
+        if not same_values and _subject(first) != _subject(other):
+            raise ModelError(
+                f"The fits have different responses, {_subject(first)} and {_subject(other)}, so they cannot be "
+                "compared. Fit the same response in each; a link function can take the place of a transformation."
+            )
+        same_frame = first.design.data.index.equals(other.design.data.index)
+        if not same_values or (same_frame and not np.array_equal(first.design.kept, other.design.kept)):
+            raise ModelError(
+                f"Fits 1 and {number} both use {first.design.nobs} rows, but not the same rows in the same order. "
+                "Fit each model to one frame, without its incomplete rows."
+            )
+
+
+def require_comparable_likelihoods(fits: Sequence[Results]) -> None:
+    """Refuse likelihoods that are densities of different things, though the rows and the response are the same."""
+    first = fits[0]
+    for other in fits[1:]:
+        if is_restricted(first) != is_restricted(other):
+            raise ModelError("A REML likelihood cannot be compared with a full one. Refit with method='ML'.")
+        if is_restricted(first) and not _same_fixed_effects(first, other):
+            raise ModelError(
+                "REML likelihoods compare only between fits with the same fixed effects, coded in the same way. "
+                "Refit with method='ML'."
+            )
+        if isinstance(first, Likelihood) and isinstance(other, Likelihood) and first._bic_rows != other._bic_rows:
+            raise ModelError(
+                f"The likelihoods are of {first._bic_rows} and of {other._bic_rows} values, as when series are "
+                "differenced differently, so they cannot be compared. Compare the fits' predictions instead."
+            )
+        if not same_weights(first, other) and not (_is_normal(first) and _is_normal(other)):
+            raise ModelError("The fits have different weights, and so count the rows differently. Use the same ones.")
+
+
+def same_weights(first: Results, second: Results) -> bool:
+    return _equal(_weights(first)[counted_rows(first)], _weights(second)[counted_rows(second)])
+
+
+def is_nested(small: Results, big: Results) -> bool:
+    """Whether every linear predictor of `small` is one of `big`. One that involves all its columns stands for all."""
+    inner, outer, space = small.design, big.design, column_space(small).unscaled
+    mixture = space.root @ np.cos(np.arange(space.root.shape[1]))
+    if space.diagonal is not None:
+        mixture = mixture + np.sqrt(space.diagonal) * np.cos(np.arange(len(mixture)))
+    matrix = outer.matrix if outer.nobs == outer.n else outer.matrix.take(counted_rows(big))
+    for probe in ((inner.matrix @ mixture)[counted_rows(small)], offset_difference(small, big)):
+        if probe.any():
+            outside = probe - matrix @ least_squares(matrix, probe).coef
+            if np.linalg.norm(outside) > OUTSIDE_SPAN * np.linalg.norm(probe):
+                return False
+    return True
+
+
+def offset_difference(first: Results, second: Results) -> FloatArray:
+    """The first fit's offset less the second's, on the rows that count."""
+    offsets = [fit.design.plus_offset(np.zeros(fit.design.n))[counted_rows(fit)] for fit in (first, second)]
+    return np.zeros(len(offsets[0])) if _equal(*offsets) else offsets[0] - offsets[1]
+
+
+def counted_rows(fit: Results) -> BoolArray:
+    return _weights(fit) > 0
+
+
+def _same_fixed_effects(first: Results, second: Results) -> bool:
+    """A restricted likelihood holds log|X'X|, so even another coding of the same terms shifts it."""
+    same_volume = abs(first.design.column_space.log_det - second.design.column_space.log_det) < 1e-6
+    return same_volume and is_nested(first, second) and is_nested(second, first)
+
+
+def _is_normal(fit: Results) -> bool:
+    """Whether weights are a model of the variance, which a likelihood can judge."""
+    return isinstance(family_of(fit), Gaussian | None)
+
+
+def _weights(fit: Results) -> FloatArray:
+    return np.ones(fit.design.n) if fit.design.weights is None else fit.design.weights
+
+
+def _subject(fit: Results) -> str:
+    return str(fit.design.formula.response or fit.design.formula)
+
+
+def _observations(fit: Results) -> FloatArray:
+    """What the fit explains: its response, or the variables of a one-sided formula."""
+    design = fit.design
+    if isinstance(design.response, Factor) and isinstance(fit, RegressionResults):
+        return fit._observed[counted_rows(fit)]
+    values = design.variables.values() if design.response is None else [design.response]
+    return np.column_stack([_as_array(value) for value in values]).squeeze()[counted_rows(fit)]
+
+
+def _as_array(value: Variable) -> FloatArray:
+    if isinstance(value, Factor):
+        return value.codes.astype(float)
+    return value.values if isinstance(value, Matrix) else value
+
+
+def _equal(first: FloatArray, second: FloatArray) -> bool:
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-14, atol=0)

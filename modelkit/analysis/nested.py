@@ -1,0 +1,135 @@
+"""Tests between nested fits, each against the one before it."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import cast
+
+import numpy as np
+
+from modelkit.analysis.comparable import is_nested, require_comparable_likelihoods, require_same_data, same_weights
+from modelkit.analysis.compare import describe_fits
+from modelkit.analysis.fits import covariance_note, family_of, has_likelihood, require_errors, tested_by
+from modelkit.analysis.hypotheses import nested_test
+from modelkit.analysis.significance import choose_test, scaled_tests, wald_columns
+from modelkit.errors import ModelError
+from modelkit.families.family import Gaussian
+from modelkit.families.links import IDENTITY
+from modelkit.numerics.distributions import chi2_pvalue
+from modelkit.report.layouts import anova_table
+from modelkit.report.table import Table
+from modelkit.results.base import Likelihood
+from modelkit.results.linear import LeastSquaresResults
+from modelkit.results.regression import RegressionResults
+
+
+def nested_table(fits: Sequence[RegressionResults], test: str | None) -> Table:
+    require_same_data(fits)
+    largest = max(fits, key=_size)
+    require_errors(largest, "anova")
+    bases = {tested_by(fit) for fit in fits}
+    if "wald" in bases and len({covariance_note(fit) for fit in fits}) > 1:
+        raise ModelError("The fits have different kinds of covariance. Give each the same estimator and cov_type.")
+    for number, pair in enumerate(pairwise(fits), start=1):
+        _require_nested(*sorted(pair, key=_size), number)
+    chosen = choose_test(largest, test)
+    if chosen == "Wald":
+        return _wald_table(fits, largest)
+    if bases <= {"squares", "deviance"} and all(_same_deviance(fit, largest) for fit in fits):
+        return _deviance_table(fits, largest, chosen)
+    if "wald" in bases or not all(map(has_likelihood, fits)) or (test is not None and chosen == "F"):
+        raise ModelError(
+            "The fits differ in more than their terms (in family, weights or estimator), so only a likelihood-ratio "
+            "test could compare them, for which each needs a likelihood. Fit them in the same way."
+        )
+    return _likelihood_table(fits)
+
+
+def _size(fit: RegressionResults) -> tuple[float, float]:
+    return -fit.df_resid, fit.n_params if isinstance(fit, Likelihood) and has_likelihood(fit) else 0
+
+
+def _require_nested(small: RegressionResults, big: RegressionResults, number: int) -> None:
+    families = {
+        family.name.replace("negbin", "poisson") if (family := family_of(f)) else "gaussian" for f in (small, big)
+    }
+    if small._link.name != big._link.name or len(families) > 1:
+        cause = "they have different families or links"
+    elif not big.design.formula.smooths and not small.design.formula.smooths and not is_nested(small, big):
+        cause = f"{small.formula} is not a special case of {big.formula}"
+    else:
+        return
+    raise ModelError(f"Fits {number} and {number + 1} are not nested: {cause}. Use compare, which ranks them by AIC.")
+
+
+def _same_deviance(first: RegressionResults, second: RegressionResults) -> bool:
+    """Whether the two deviances are one function of the fitted means."""
+    families = [family_of(fit) or Gaussian(IDENTITY) for fit in (first, second)]
+    whitened = [tested_by(fit) == "squares" and not isinstance(fit, LeastSquaresResults) for fit in (first, second)]
+    if any(whitened) and not _same_options(first, second):
+        return False
+    return families[0] == families[1] and same_weights(first, second)
+
+
+def _same_options(first: RegressionResults, second: RegressionResults) -> bool:
+    if type(first.estimator) is not type(second.estimator):
+        return False
+    names = set(first.estimator._option_names()) - {"contrasts", "missing", "functions", "seed", "offset"}
+    pairs = [(getattr(first.estimator, name), getattr(second.estimator, name)) for name in names]
+    return all(np.array_equal(*pair) for pair in pairs) and same_weights(first, second)
+
+
+def _numbers(fits: Sequence[RegressionResults]) -> list[str]:
+    return [str(number + 1) for number in range(len(fits))]
+
+
+def _deviance_table(fits: Sequence[RegressionResults], largest: RegressionResults, test: str) -> Table:
+    df = np.array([fit.df_resid for fit in fits], dtype=float)
+    deviance = np.array([cast(LeastSquaresResults, fit).deviance for fit in fits])
+    df_change, change = -np.diff(df, prepend=np.nan), -np.diff(deviance, prepend=np.nan)
+    statistic, pvalue = scaled_tests(largest, test, df_change, change)
+    title, names = "Deviance", ("Resid. Df", "Resid. Dev", "Df", "Deviance")
+    if tested_by(largest) == "squares":
+        title, names = "Variance", ("Res.Df", "RSS", "Df", "Sum of Sq")
+    columns = dict(zip(names, (df, deviance, df_change, change), strict=True))
+    columns |= {"F": statistic, "Pr(>F)": pvalue} if test == "F" else {"Pr(>Chi)": pvalue}
+    smooth = any(fit.design.formula.smooths for fit in fits)
+    footer = "With smooth or random terms, the tests are only approximate." if smooth else ""
+    heading = f"Analysis of {title} Table\n\n{describe_fits(fits)}"
+    return anova_table(_numbers(fits), columns, heading=heading, footer=footer)
+
+
+def _likelihood_table(fits: Sequence[RegressionResults]) -> Table:
+    require_comparable_likelihoods(fits)
+    likelihoods = cast(Sequence[Likelihood], fits)
+    df, aic, bic, llf = np.array([(fit.n_params, fit.aic, fit.bic, fit.llf) for fit in likelihoods]).T
+    added = np.diff(df, prepend=np.nan)
+    ratio = np.where(added != 0, 2 * np.diff(llf, prepend=np.nan) * np.sign(added), np.nan)
+    if (ratio < -1e-3).any():
+        raise ModelError(
+            "A fit with more parameters has a lower likelihood than its neighbour, so they are not nested or one "
+            "has not reached its maximum. Use compare, which ranks them by AIC."
+        )
+    ratio = np.maximum(ratio, 0)
+    columns = {"df": df, "AIC": aic, "BIC": bic, "logLik": llf, "L.Ratio": ratio}
+    columns["p-value"] = chi2_pvalue(ratio, np.abs(added))
+    footer = "Fits with as many parameters as each other are not tested." if (added == 0).any() else ""
+    heading = f"Likelihood ratio tests\n\n{describe_fits(fits)}"
+    return anova_table(_numbers(fits), columns, heading=heading, footer=footer)
+
+
+def _wald_table(fits: Sequence[RegressionResults], largest: RegressionResults) -> Table:
+    """Each pair is tested with the covariance of its larger fit."""
+    if not all(_same_options(fit, largest) and not fit.design.formula.smooths for fit in fits):
+        raise ModelError(
+            "A Wald test compares fits that differ only in their ordinary terms. "
+            "Give each the same estimator and options, as update does."
+        )
+    rows = [dict.fromkeys(largest._wald_headers, np.nan)]
+    for before, after in pairwise(fits):
+        small, big = sorted((before, after), key=_size)
+        df, statistic = nested_test(small, big)
+        figures = wald_columns(big, df if big is after else -df, statistic)
+        rows.append({name: float(figure) for name, figure in figures.items()})
+    columns = {"Res.Df": [fit.df_resid for fit in fits]} | {name: [row[name] for row in rows] for name in rows[0]}
+    heading = f"Wald tests\n\n{describe_fits(fits)}"
+    return anova_table(_numbers(fits), columns, heading=heading, footer=covariance_note(largest))
