@@ -1,6 +1,7 @@
 """Recognise a frame that came from a badly read file, and say what went wrong."""
 
 import re
+import unicodedata
 from collections import defaultdict
 
 import pandas as pd
@@ -12,6 +13,7 @@ MOST_NUMERIC_LEVELS = 10
 
 _SEPARATORS = {";": "';'", "\t": r"'\t'", "|": "'|'", ",": "','", " ": r"r'\s+'"}
 _BYTE_ORDER_MARKS = re.compile("\ufeff|ï»¿|ÿþ|þÿ|\0")
+_INVISIBLE = re.compile("[\xad\u200b-\u200f\u2060\ufeff]")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[-+]?(\d*|\d{1,3}([. '’\xa0\u202f]\d{3})+),\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(([,. '’\xa0\u202f]\d{3})+|(,\d\d)+,\d{3})(\.\d+)?")
@@ -133,10 +135,17 @@ def warn_of_lookalike_levels(label: str, factor: Factor) -> None:
     """Warn of levels that are probably one level, typed in two ways."""
     spellings = defaultdict(list)
     for level in factor.levels:
-        spellings[level.strip().casefold()].append(level)
+        spellings[_as_it_looks(level)].append(level)
     if len(spellings) < len(factor.levels):
         twins = next(levels for levels in spellings.values() if len(levels) > 1)
         warn(
-            f"{label} has levels that differ only in case or outer spaces, such as {listing(twins)}. They are "
-            "treated as different; if they are the same, clean the column with .str.strip().str.lower()."
+            f"{label} has levels that differ only in case, spaces, a final stop or encoding, such as {listing(twins)}. "
+            "They are treated as different; if they are the same, clean the column, as with "
+            ".str.normalize('NFKC').str.strip(' .').str.lower()."
         )
+
+
+def _as_it_looks(level: str) -> str:
+    if not level.isascii():
+        level = _INVISIBLE.sub("", unicodedata.normalize("NFKC", level))
+    return " ".join(level.casefold().split()).rstrip(".\0")

@@ -62,6 +62,7 @@ def test_a_dot_does_not_take_in_saved_row_numbers():
         mk.Model("waiting ~ .", read(DATA.to_csv()))
 
 
-def test_levels_typed_in_two_ways_warn():
-    with pytest.warns(mk.ModelWarning, match="differ only in case or outer spaces"):
-        mk.Model("waiting ~ g", DATA.assign(g=["low", "Low ", "high", "high"] * 10)).fit()
+@pytest.mark.parametrize("twin", ["Früh", " früh\xa0", "früh.", "fru\u0308h", "ｆrüh", "\u200bfrüh"])
+def test_levels_typed_in_two_ways_warn(twin):
+    with pytest.warns(mk.ModelWarning, match="differ only in case, spaces"):
+        mk.Model("waiting ~ g", DATA.assign(g=["früh", twin, "spät", "spät"] * 10)).fit()
