@@ -118,10 +118,7 @@ def innovations(
     Ansley (1979): keep the first p values and replace the others by φ(B)xₜ. That changes neither the errors nor the
     determinant, and what is left is a moving average, whose covariance matrix is banded.
     """
-    n, p = len(columns), len(ar)
-    filtered = moving_sum(-ar, columns)
-    first = slice(p) if position is None else position < p
-    filtered[first] = columns[first]
+    n = len(columns)
     factor = _settled_factor(ar, ma, n if position is None else int(position.max()) + 1)
     if position is None:
         band = _continued(factor, n)
@@ -129,11 +126,29 @@ def innovations(
         band = factor.T.take(position, axis=0, mode="clip").T
         for lag in range(1, min(len(band), n)):
             band[lag, :-lag] *= position[lag:] >= lag  # nothing reaches into the next series
-    return _solve_lower(band, filtered), band[0]
+    return _solve_lower(band, ansley_filter(ar, columns, position)), band[0]
+
+
+def colour(ar: FloatArray, ma: FloatArray, noise: FloatArray) -> FloatArray:
+    """The inverse of `whiten`: one series of standard normal noise becomes a draw of the stationary process."""
+    n, p = len(noise), len(ar)
+    band, filtered = _continued(_settled_factor(ar, ma, n), n), np.zeros(n)
+    for lag, diagonal in enumerate(band[:n]):
+        filtered[lag:] += (diagonal * noise)[: n - lag]
+    filtered[:p] = moving_sum(-ar, filtered[:p])
+    return recursive_sum(ar, filtered)
+
+
+def ansley_filter(ar: FloatArray, columns: FloatArray, position: IntArray | None = None) -> FloatArray:
+    """w = (x₁, …, xₚ, φ(B)xₚ₊₁, …, φ(B)xₙ)"""
+    filtered = moving_sum(-ar, columns)
+    first = slice(len(ar)) if position is None else position < len(ar)
+    filtered[first] = columns[first]
+    return filtered
 
 
 def filtered_covariance(ar: FloatArray, ma: FloatArray, n: int) -> FloatArray:
-    """The covariances of w = (x₁, …, xₚ, φ(B)xₚ₊₁, …, φ(B)xₙ) as LAPACK stores a band: [h, t] is Cov(wₜ, wₜ₊ₕ)."""
+    """The covariances of `ansley_filter`'s w, as LAPACK stores a band: [h, t] is Cov(wₜ, wₜ₊ₕ)."""
     p, q, theta = len(ar), len(ma), with_leading_one(ma)
     depth = max(p, q + 1)
     band = np.tile(_padded(np.correlate(theta, theta, "full")[q:], depth), (n, 1)).T

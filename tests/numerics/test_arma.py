@@ -55,3 +55,11 @@ def test_a_unit_moving_average_root_is_exact():
 def test_an_explosive_autoregression_is_refused():
     with pytest.raises(np.linalg.LinAlgError):
         arma.whiten(np.array([1.1]), np.array([]), np.ones(5))
+
+
+@pytest.mark.parametrize(("p", "q"), ORDERS)
+@pytest.mark.parametrize("n", [1, 3, 600])
+def test_colouring_undoes_whitening(p, q, n):
+    ar, ma, rng = random_model(p, q)
+    noise = rng.normal(size=n)
+    np.testing.assert_allclose(arma.whiten(ar, ma, arma.colour(ar, ma, noise))[0], noise, atol=1e-9)
