@@ -1,0 +1,195 @@
+"""Ways to draw the rows of a data set again: one by one, in whole clusters, or in blocks."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from modelkit.errors import ModelError, check_count
+from modelkit.formula.design import Design
+from modelkit.formula.factor import Factor
+from modelkit.numerics.arrays import IntArray
+from modelkit.results.base import Results
+from modelkit.results.regression import RegressionResults
+from modelkit.runtime import Seed, generator
+
+TASKS = 50  # pieces of work, for the progress bar and the executor. Changing this changes what a seed gives.
+
+
+@dataclass(frozen=True)
+class Task:
+    """Some of the replicates, with a stream of random numbers of their own, so that they may run anywhere."""
+
+    count: int
+    seed: np.random.SeedSequence
+
+
+def split_into_tasks(replicates: int, seed: Seed) -> list[Task]:
+    counts = np.diff(np.linspace(0, replicates, min(replicates, TASKS) + 1).round().astype(int)).tolist()
+    root = np.random.SeedSequence(generator(seed).integers(2**63, size=2).tolist())
+    return [Task(count, stream) for count, stream in zip(counts, root.spawn(len(counts)), strict=True)]
+
+
+@dataclass(frozen=True)
+class Units(ABC):
+    """What is drawn. A draw is an array of unit numbers, which `rows_of` turns into rows."""
+
+    rows: IntArray  # all rows that count, unit by unit
+
+    noun: ClassVar[str]
+
+    @property
+    def count(self) -> int:
+        return len(self.rows)
+
+    def draw(self, rng: np.random.Generator) -> IntArray:
+        """As many units as there are, with replacement."""
+        return rng.integers(self.count, size=self.count)
+
+    def rows_of(self, units: IntArray) -> IntArray:
+        return self.rows[units]
+
+    @abstractmethod
+    def spread(self, by_unit: np.ndarray) -> np.ndarray:
+        """A value for each of `rows`, from one for each unit."""
+
+    def relabel(self, drawn: Design, units: IntArray) -> Design:
+        """The design of `rows_of(units)`, with its clusters or times made those of a new data set."""
+        return drawn
+
+
+@dataclass(frozen=True)
+class SingleRows(Units):
+    noun = "row"
+
+    def spread(self, by_unit: np.ndarray) -> np.ndarray:
+        return by_unit
+
+
+@dataclass(frozen=True)
+class Clusters(Units):
+    sizes: IntArray
+    inputs: tuple[str, ...] = ()  # the row inputs that name them, or clusters within them
+
+    noun = "cluster"
+
+    @staticmethod
+    def of(labels: Factor, rows: IntArray, inputs: tuple[str, ...] = ()) -> "Clusters":
+        codes = labels[rows].without_unused().codes
+        return Clusters(rows[np.argsort(codes, kind="stable")], np.bincount(codes), inputs)
+
+    @property
+    def count(self) -> int:
+        return len(self.sizes)
+
+    @cached_property
+    def _ends(self) -> IntArray:
+        return np.cumsum(self.sizes)
+
+    def rows_of(self, units: IntArray) -> IntArray:
+        sizes = self.sizes[units]
+        shifts = np.repeat(self._ends[units] - np.cumsum(sizes), sizes)
+        return self.rows[np.arange(len(shifts)) + shifts]
+
+    def spread(self, by_unit: np.ndarray) -> np.ndarray:
+        return np.repeat(by_unit, self.sizes)
+
+    def relabel(self, drawn: Design, units: IntArray) -> Design:
+        """A cluster that is drawn twice becomes two clusters. The first copy keeps its name."""
+        order = np.argsort(units, kind="stable")
+        copy = np.empty(len(units), dtype=int)
+        copy[order] = np.arange(len(units)) - np.searchsorted(units[order], units[order])
+        copy = np.repeat(copy, self.sizes[units])
+        renamed = {name: _copies_apart(drawn.inputs[name], copy) for name in self.inputs}
+        return replace(drawn, inputs={**drawn.inputs, **renamed})
+
+
+def _copies_apart(labels: Factor, copy: IntArray) -> Factor:
+    width = len(labels.levels)
+    cells, codes = np.unique(copy * width + labels.codes, return_inverse=True)
+    names = [labels.levels[c % width] + (f" (copy {c // width})" if c >= width else "") for c in cells.tolist()]
+    return Factor(codes, tuple(names))
+
+
+@dataclass(frozen=True)
+class Blocks(Units):
+    """Stretches of a series. They wrap around its end, so that every row is as likely to be drawn."""
+
+    length: int
+    times: object = None  # the design's, in order
+
+    noun = "block"
+
+    @staticmethod
+    def of(rows: IntArray, length: object = None, times: object = None) -> "Blocks":
+        """By default a block has about ∛n rows, the rate that is best for a variance."""
+        chosen = max(round(1.5 * len(rows) ** (1 / 3)), 1) if length is None else check_count("block", length)
+        if 2 * chosen > len(rows):
+            raise ModelError(
+                f"Blocks of {chosen} are too long for {len(rows)} rows: block can be at most half of them."
+            )
+        return Blocks(rows, chosen, times)
+
+    def draw(self, rng: np.random.Generator) -> IntArray:
+        starts = rng.integers(self.count, size=-(-self.count // self.length))
+        return np.add.outer(starts, np.arange(self.length)).ravel()[: self.count] % self.count
+
+    def spread(self, by_unit: np.ndarray) -> np.ndarray:
+        return by_unit[np.arange(self.count) // self.length]
+
+    def relabel(self, drawn: Design, units: IntArray) -> Design:
+        """The rows follow each other in the order drawn."""
+        return drawn if self.times is None else replace(drawn, inputs={**drawn.inputs, "time": self.times})
+
+
+def require_fit(fit: object, function: str) -> Results:
+    if not isinstance(fit, Results):
+        remedy = "Call .fit() on it first." if hasattr(fit, "fit") else "Pass what Model(formula, data).fit() returns."
+        raise ModelError(f"{function} needs a fit, not this {type(fit).__name__}. {remedy}")
+    return fit
+
+
+def rows_in_order(fit: Results) -> IntArray:
+    """The rows that count, by time if the fit has one."""
+    design = fit.design
+    time = design.inputs.get("time")
+    rows = np.arange(design.n) if time is None else np.argsort(getattr(time, "codes", time), kind="stable")
+    if isinstance(fit, RegressionResults):
+        return rows[fit._counted[rows]]
+    return rows if design.weights is None else rows[design.weights[rows] > 0]
+
+
+def units_of(fit: Results, block: object = None) -> Units:
+    """Whole clusters where the fit has them, blocks of a series, and otherwise single rows."""
+    design, rows = fit.design, rows_in_order(fit)
+    if fit._dependence == "clusters":
+        if block is not None:
+            raise ModelError("This fit has clusters, which are drawn whole, so it has no use for block.")
+        return Clusters.of(design.inputs[fit._clusters[0]], np.sort(rows), fit._clusters)
+    if fit._dependence == "series" or block is not None:
+        return Blocks.of(rows, block, design.inputs["time"][rows] if "time" in design.inputs else None)
+    return SingleRows(rows)
+
+
+def refit(fit: Results, design: Design, rng: np.random.Generator) -> Results:
+    """The fit on other data, or a ModelError. An estimator that draws random numbers takes its seed from `rng`."""
+    estimator = fit.estimator
+    if "seed" in estimator._option_names():
+        seed = getattr(estimator, "seed", None)
+        if isinstance(seed, np.random.Generator) or (seed is None and _accepts_seed(fit)):
+            estimator = estimator._with_options(seed=int(rng.integers(2**62)))
+    again = estimator._run(design)
+    if not again.converged:
+        raise ModelError("The fit did not converge.")
+    return again
+
+
+def _accepts_seed(fit: Results) -> bool:
+    """An estimator refuses a seed if its other options involve no random numbers."""
+    try:
+        fit.estimator._with_options(seed=0)
+    except ModelError:
+        return False
+    return True
