@@ -42,6 +42,11 @@ def running(progress: bool | None = None, executor: Executor | None = None) -> I
         _settings.reset(token)
 
 
+def current_settings() -> tuple[bool | None, Executor | None]:
+    """The `progress` and `executor` in force."""
+    return _settings.get()
+
+
 @contextmanager
 def progress_bar(total: int, label: str) -> Iterator[Callable[[int], object]]:
     """A function that reports finished steps. By default a bar appears once the work has taken two seconds."""
