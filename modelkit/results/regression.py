@@ -96,7 +96,8 @@ class RegressionResults(Results):
             text, latex = f"{self._link.name}({text})", f"{math_text(self._link.name)}({latex})"
         formula = self.design.formula
         others = [*formula.smooths, *formula.offsets, *(["offset"] if "offset" in self.design.inputs else [])]
-        extras = [(str(term), math_text(str(term))) for term in others] + [("error", r"\varepsilon")] * has_error
+        extras = [(str(term), math_text(str(term))) for term in others]
+        extras += [*self._further_terms, *[("error", r"\varepsilon")] * has_error]
         names = [None if name == INTERCEPT else name for name in self._names]
         return linear_equation((text, latex), names, self._coef.tolist() if estimates else None, extras)
 
@@ -163,6 +164,11 @@ class RegressionResults(Results):
         return IDENTITY
 
     @property
+    def _further_terms(self) -> list[tuple[str, str]]:
+        """Terms of the equation that the formula does not show, as text and as LaTeX."""
+        return []
+
+    @property
     def _test_df(self) -> float:
         """The degrees of freedom of t and F tests; infinite for z and χ² tests."""
         return self.df_resid
@@ -210,6 +216,10 @@ class RegressionResults(Results):
     def _predictor_variance(self, rows: Rows) -> FloatArray:
         return self._cov.row_variances(rows.matrix)
 
+    def _predictor_moments(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
+        """The linear predictor and its variance, for a fit that finds both in one pass."""
+        return self._linear_predictor(rows), self._predictor_variance(rows)
+
     def _noise_variance(self, rows: Rows) -> FloatArray | float:
         """The variance of a new observation about its mean."""
         if self.design.weights is None:
@@ -221,7 +231,7 @@ class RegressionResults(Results):
 
     def _interval(self, rows: Rows, kind: str, alpha: float, on_link: bool) -> dict[str, FloatArray]:
         """A symmetric interval for the linear predictor, carried through the link."""
-        eta, variance = self._linear_predictor(rows), self._predictor_variance(rows)
+        eta, variance = self._predictor_moments(rows)
         if kind == "prediction":
             if self._link is not IDENTITY:
                 raise ModelError(f"{self.estimator.name} has no prediction interval under the {self._link.name} link.")
