@@ -10,6 +10,7 @@ import numpy as np
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.distributions import f_pvalue
 from modelkit.numerics.least_squares import LeastSquares, least_squares
+from modelkit.numerics.model_matrix import ModelMatrix
 from modelkit.results.base import Likelihood
 from modelkit.results.regression import RegressionResults
 
@@ -24,6 +25,12 @@ class LeastSquaresResults(RegressionResults):
     @property
     def _working_weights(self) -> FloatArray | None:
         return self.design.weights
+
+    def _deviance_of(self, matrix: ModelMatrix) -> tuple[float, int]:
+        """The deviance and the rank of other columns on the same rows."""
+        y, weights = self.design.y_less_offset, self.design.weights
+        solution = least_squares(matrix, y, weights)
+        return sum_of_squares(y - matrix @ solution.coef, weights), solution.rank
 
     @cached_property
     def _leverage(self) -> FloatArray:
