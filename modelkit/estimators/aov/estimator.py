@@ -1,37 +1,69 @@
-"""The analysis of variance."""
+"""The aov estimator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from modelkit.errors import ModelError
+from modelkit.estimators.aov.error_model import error_inputs
+from modelkit.estimators.aov.results import AovResults, StrataResults
+from modelkit.estimators.aov.strata import analyse_strata
 from modelkit.estimators.lm import LinearModel
-from modelkit.formula.columns import INTERCEPT
-from modelkit.results.anova_tables import f_table
-from modelkit.results.base import Parts
-from modelkit.results.linear import LinearResults
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class AovResults(LinearResults):
-    """A linear model, summarised by its sequential sums of squares."""
-
-    def _summary_parts(self) -> Parts:
-        width = len(INTERCEPT) if self.design.formula.intercept else 0  # R leaves room for the row that it hides
-        footer = "".join(self._deleted("{}"))
-        return [
-            f_table(self._sequential_sums(), self.df_resid, self.deviance, digits=4, label_width=width, footer=footer)
-        ]
-
-    def _brief_parts(self) -> Parts:
-        return self._summary_parts()
+from modelkit.formula.design import Design
+from modelkit.formula.recipe import RowInput
+from modelkit.formula.terms import Formula
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class AnalysisOfVariance(LinearModel):
-    """The same fit as `lm`, whose summary tests each term after those before it.
+    """The same fit as `lm`, with the same options, whose summary tests each term after those before it.
+
+    `Error(block/plot)` in the formula splits the data into strata: between blocks, between plots in a block, and
+    within plots. Each term is tested against the residuals of the strata that it falls in. Such a fit takes no
+    weights and no cov_type.
 
     >>> import modelkit as mk
     >>> round(mk.Model("count ~ spray", mk.datasets.load("InsectSprays"), "aov").fit().fvalue, 1)
     34.7
+    >>> paired = mk.Model("extra ~ group + Error(ID)", mk.datasets.load("sleep")).fit()
+    >>> float(mk.anova(paired).to_frame().loc[("Within", "group"), "F value"].round(1))
+    16.5
     """
 
     name = "aov"
+    abilities = replace(
+        LinearModel.abilities,
+        strata=True,
+        examples=(*LinearModel.abilities.examples, ("y ~ x + g + Error(factor(id))", {})),
+    )
     _results = AovResults
+
+    def row_inputs(self, formula: Formula) -> dict[str, RowInput]:
+        for option in ("weights", "cov_type"):
+            if formula.strata and getattr(self, option, None) is not None:
+                raise ModelError(
+                    f"A fit with {formula.strata} takes no {option}. Leave one of them out, or fit the strata as "
+                    "random terms such as (1 | block)."
+                )
+        return super().row_inputs(formula) | error_inputs(formula)
+
+    def fit(self, design: Design) -> AovResults | StrataResults:  # type: ignore[override]
+        if not design.formula.strata:
+            fit = super().fit(design)
+            assert isinstance(fit, AovResults)
+            return fit
+        pooled = super().fit(_with_orthogonal_contrasts(design))
+        strata, residuals = analyse_strata(pooled)
+        return StrataResults(design=design, estimator=self, _pooled=pooled, _strata=strata, _residuals=residuals)
+
+
+def _with_orthogonal_contrasts(design: Design) -> Design:
+    """Helmert's in place of the default, as in R, so that in a balanced design each column lies in one stratum."""
+    chosen = {label for label, value in design.variables.items() if getattr(value, "contrast", None)}
+    chosen |= set(design.recipe.contrasts)
+    codings = {
+        label: replace(coding, contrast="helmert") if coding.contrast == "treatment" and label not in chosen else coding
+        for label, coding in design.layout.codings.items()
+    }
+    for label, coding in codings.items():
+        coding.check(label)
+    layout = design.layout.learn(design.formula, design.variables, codings)
+    return replace(design, layout=layout, matrix=layout.fill(design.variables, design.n))
