@@ -19,9 +19,11 @@ if _typing.TYPE_CHECKING:
     from modelkit.analysis.bayes_factor import bayes_factor
     from modelkit.analysis.bootstrap import bootstrap
     from modelkit.analysis.compare import compare
+    from modelkit.analysis.deletions import drop1
     from modelkit.analysis.influence import influence, vif
     from modelkit.analysis.marginal_means import marginal_means
-    from modelkit.analysis.selection import drop1, step
+    from modelkit.analysis.selection import step
+    from modelkit.analysis.side_by_side import side_by_side
     from modelkit.analysis.tukey import tukey_hsd
     from modelkit.analysis.update import update
     from modelkit.analysis.validation import cross_validate, prediction_error
@@ -46,10 +48,11 @@ _LAZY = {
     "check_assumptions": "modelkit.stats.assumptions:check_assumptions",
     "compare": "modelkit.analysis.compare:compare",
     "cross_validate": "modelkit.analysis.validation:cross_validate",
-    "drop1": "modelkit.analysis.selection:drop1",
+    "drop1": "modelkit.analysis.deletions:drop1",
     "influence": "modelkit.analysis.influence:influence",
     "marginal_means": "modelkit.analysis.marginal_means:marginal_means",
     "prediction_error": "modelkit.analysis.validation:prediction_error",
+    "side_by_side": "modelkit.analysis.side_by_side:side_by_side",
     "step": "modelkit.analysis.selection:step",
     "tukey_hsd": "modelkit.analysis.tukey:tukey_hsd",
     "update": "modelkit.analysis.update:update",
@@ -77,6 +80,7 @@ __all__ = [
     "plugins",
     "prediction_error",
     "register",
+    "side_by_side",
     "spatial",
     "stats",
     "step",

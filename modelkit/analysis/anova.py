@@ -27,7 +27,7 @@ from modelkit.formula.columns import INTERCEPT
 from modelkit.numerics.arrays import FloatArray
 from modelkit.report.layouts import anova_table
 from modelkit.report.table import Table
-from modelkit.results.anova_tables import f_table
+from modelkit.results.anova_tables import StrataTable, f_table
 from modelkit.results.base import Results
 from modelkit.results.linear import LeastSquaresResults, LinearResults
 from modelkit.results.regression import RegressionResults
@@ -37,7 +37,7 @@ __all__ = ["anova"]
 NUMERALS = {1: "I", 2: "II", 3: "III"}
 
 
-def anova(*fits: Results, type: int | str = 1, test: str | None = None) -> Table:
+def anova(*fits: Results, type: int | str = 1, test: str | None = None) -> Table | StrataTable:
     """Test each term of one fit, or each of several nested fits against the one before it.
 
     type: 1 tests each term after those before it; 2 after all that do not contain it; 3 after all others, with
@@ -65,7 +65,7 @@ def anova(*fits: Results, type: int | str = 1, test: str | None = None) -> Table
     if hasattr(results, "_strata_table"):
         if kind != 1 or test not in (None, "F"):
             raise ModelError("A fit with Error() has only sequential F tests. Leave out type and test.")
-        table: Table = results._strata_table()
+        table: StrataTable = results._strata_table()
         return table
     return _terms_table(as_regression(results, "anova"), kind, test)
 

@@ -155,3 +155,8 @@ def refit(fit: RegressionResults, design: Design) -> RegressionResults:
 def covariance_note(fit: Results) -> str:
     cov_type = getattr(fit.estimator, "cov_type", None)
     return f"Covariance: {cov_type}" if cov_type else ""
+
+
+def predictor_name(fit: RegressionResults) -> str:
+    """The response, inside its link."""
+    return fit._response_name if fit._link.name == "identity" else f"{fit._link.name}({fit._response_name})"

@@ -38,7 +38,7 @@ def _factor(covariance: Covariance, rows: FloatArray) -> tuple[FloatArray, float
     errors = np.linalg.norm(root, axis=1)
     if root.shape[1] < len(root) or not errors.all():
         return root, 0.0
-    triangle = np.linalg.qr(root.T, mode="r")
+    triangle = np.asarray(np.linalg.qr(root.T, mode="r"))
     return triangle, float(np.min(np.abs(np.diag(triangle)) / errors))
 
 

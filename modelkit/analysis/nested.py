@@ -30,7 +30,8 @@ def nested_table(fits: Sequence[RegressionResults], test: str | None) -> Table:
     if "wald" in bases and len({covariance_note(fit) for fit in fits}) > 1:
         raise ModelError("The fits have different kinds of covariance. Give each the same estimator and cov_type.")
     for number, pair in enumerate(pairwise(fits), start=1):
-        _require_nested(*sorted(pair, key=_size), number)
+        small, big = sorted(pair, key=_size)
+        _require_nested(small, big, number)
     chosen = choose_test(largest, test)
     if chosen == "Wald":
         return _wald_table(fits, largest)

@@ -8,12 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modelkit.analysis.fits import columns_of, family_of, is_robust, refit, without_terms
+from modelkit.analysis.fits import columns_of, is_robust
 from modelkit.analysis.hypotheses import SingularCovariance, columns_test
 from modelkit.errors import warn
-from modelkit.families.family import NegativeBinomial
-from modelkit.families.irls import irls
-from modelkit.families.outcome import read_outcome
 from modelkit.formula.terms import Formula
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.least_squares import least_squares
@@ -49,13 +46,16 @@ def squares_gain(fit: LinearResults, label: str, absent: Sequence[str] = ()) -> 
     """The fall in the residual sum of squares."""
     tested, left_out = columns_of(fit.design, [label]), columns_of(fit.design, absent)
     if fit.scale > 0 and not is_robust(fit) and not fit._aliased.any() and (tested | left_out).sum() <= FEW_COLUMNS:
+        if tested.sum() == 1 and not absent:
+            return Gain(1, float(fit._inference[1][tested][0]) ** 2 * fit.scale)
         df, statistic = columns_test(fit, tested, left_out)
         return Gain(df, statistic * fit.scale)
-    (rank, fitted), (lower_rank, without) = _projection(fit, ~left_out), _projection(fit, ~left_out & ~tested)
+    (rank, fitted), (lower_rank, without) = projection(fit, ~left_out), projection(fit, ~left_out & ~tested)
     return Gain(rank - lower_rank, sum_of_squares(fitted - without, fit.design.weights) if rank > lower_rank else 0)
 
 
-def _projection(fit: LinearResults, columns: BoolArray) -> tuple[int, FloatArray]:
+def projection(fit: LinearResults, columns: BoolArray) -> tuple[int, FloatArray]:
+    """The rank of some of the columns, and the fitted values on them alone, less the offset."""
     design = fit.design
     matrix = design.matrix.select(columns)
     solution = fit._solution if columns.all() else least_squares(matrix, design.y_less_offset, design.weights)
@@ -79,17 +79,7 @@ class Deviances:
         return Gain(rank - lower_rank, max(higher - deviance, 0) if rank > lower_rank else 0)
 
     def _fitted(self, absent: Sequence[str]) -> tuple[int, float]:
-        design, family = without_terms(self._fit.design, absent), family_of(self._fit)
-        if not isinstance(family, NegativeBinomial):
-            other = refit(self._fit, design)
-            assert isinstance(other, LeastSquaresResults)
-            return other._rank, other.deviance
-        with np.errstate(all="ignore"):  # deviances compare only at one θ, so the full model's is held
-            scoring = irls(
-                family,
-                read_outcome(design, family),
-                lambda z, weights: least_squares(design.matrix, z, weights),
-                lambda coef: design.matrix @ coef,
-                offset=design.offset,
-            )
-        return scoring.solution.rank, scoring.working.deviance
+        """Deviances compare only within one family, so the fit itself supplies them, with its θ if it has one."""
+        design = self._fit.design
+        deviance, rank = self._fit._deviance_of(design.matrix.select(~columns_of(design, absent)))
+        return rank, deviance

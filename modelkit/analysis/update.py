@@ -5,9 +5,12 @@ from typing import Any, TypeVar, cast
 
 from modelkit.analysis.fits import as_fit
 from modelkit.errors import ModelError, collect_warnings
+from modelkit.formula.design import Design
 from modelkit.formula.frame import Frame
 from modelkit.formula.nodes import Name
+from modelkit.formula.terms import Formula
 from modelkit.results.base import Results
+from modelkit.results.estimator import Estimator
 
 __all__ = ["update"]
 
@@ -35,11 +38,25 @@ def update(fit: Fit, formula: str | None = None, *, data: object = None, **optio
         estimator = fit.estimator._with_options(**options)
         changed = replace(design.formula, own_functions=tuple(estimator.functions or ()))
         changed = changed if formula is None else changed.updated(formula)
-    if "contrasts" not in options and estimator.contrasts:  # those of a factor that has left go with it
-        kept = {k: v for k, v in estimator.contrasts.items() if {k, str(Name(k))} & set(changed.variables)}
-        estimator = estimator._with_options(contrasts=kept or None)
+    if "contrasts" not in options:
+        estimator = without_stale_contrasts(estimator, changed)
     for name, item in design.recipe.inputs.items():
         if data is not None and item.source == Name(f"({name})") and name not in options:
             raise ModelError(f"{name} was given as an array for the old data. Give {name}= again for the new data.")
     estimator, new = estimator._prepare(changed, design.data.fork() if data is None else Frame.of(data))
-    return cast(Fit, estimator._run(replace(new, warnings=(*warnings, *new.warnings)))._announced())
+    new = replace(without_unused_columns(new), warnings=(*warnings, *new.warnings))
+    return cast(Fit, estimator._run(new)._announced())
+
+
+def without_stale_contrasts(estimator: Estimator, formula: Formula) -> Estimator:
+    """The contrasts of a factor that has left the formula go with it."""
+    chosen = estimator.contrasts or {}
+    kept = {name: kind for name, kind in chosen.items() if {name, str(Name(name))} & set(formula.variables)}
+    return estimator if kept == chosen else estimator._with_options(contrasts=kept or None)
+
+
+def without_unused_columns(design: Design) -> Design:
+    """A fit carries only the columns that it uses, whatever the fit before it had read."""
+    used, data = set(design.recipe.column_names()), design.data.fork()
+    data.columns = {name: column for name, column in data.columns.items() if name in used}
+    return replace(design, data=data) if design.data._source is not None else design

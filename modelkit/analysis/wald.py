@@ -119,7 +119,7 @@ class _EquationReader:
     def equations(self, text: str) -> list[FloatArray]:
         """Forms that the text sets to zero. Commas part equations, and a = b = c is two of them."""
         numbered = self.pattern.sub(self._numbered, text)
-        forms = []
+        forms: list[FloatArray] = []
         for equation in numbered.split(","):
             sides = [self._form(self._parsed(side, text), text) for side in re.split("==?", equation)]
             forms += [left - right for left, right in pairwise(sides)] or sides
@@ -139,7 +139,7 @@ class _EquationReader:
             raise self._not_linear(text) from None
 
     def _form(self, node: Node, text: str) -> FloatArray:
-        form = np.zeros(len(self.names) + 1)
+        form: FloatArray = np.zeros(len(self.names) + 1)
         match node:
             case Name(name) if name[1:].isdecimal() and name[0] == "#" and int(name[1:]) < len(self.names):
                 form[int(name[1:])] = 1

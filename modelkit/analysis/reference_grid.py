@@ -1,0 +1,160 @@
+"""Marginal means as combinations of coefficients: rows of the model matrix, averaged over a grid of the predictors."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from modelkit.analysis.fits import find_label
+from modelkit.errors import ModelError, check_number, did_you_mean, listing
+from modelkit.formula.design import Design, Rows
+from modelkit.formula.factor import Factor, label_of
+from modelkit.formula.frame import Column, Frame, as_floats
+from modelkit.formula.nodes import Name, Node, names_in
+from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
+
+
+@dataclass(frozen=True)
+class ReferenceGrid:
+    """The values that each column of the data takes: a factor's levels, and a covariate's mean."""
+
+    design: Design
+    axes: dict[str, Column]
+
+    @staticmethod
+    def of(design: Design, at: object = None) -> "ReferenceGrid":
+        formula = design.formula
+        names = _columns_in(design, [*formula.variables.values(), *formula.offsets])
+        if "offset" in design.inputs:
+            names += _columns_in(design, [design.recipe.inputs["offset"].source])
+        axes = {name: _axis(design, name) for name in names}
+        if not isinstance(at, Mapping | None):
+            raise ModelError(f"at must be a dict such as {{'x': [1, 2]}}, not {at!r:.60}.")
+        for name, values in (at or {}).items():
+            if name not in axes:
+                raise ModelError(f"at names {name!r}, which the fit's terms do not use.{did_you_mean(name, axes)}")
+            axes[name] = _chosen(name, axes[name], values)
+        return ReferenceGrid(design, axes)
+
+    def columns(self, names: object) -> list[str]:
+        """The data's columns that are meant by a column's name, a term, or a list of them."""
+        formula = self.design.formula
+        if isinstance(names, list | tuple):
+            return list(dict.fromkeys(column for name in names for column in self.columns(name)))
+        if isinstance(names, str) and names in self.axes:
+            return [names]
+        if isinstance(names, str) and ":" in names and names not in formula.variables:
+            return self.columns([name.strip() for name in names.split(":")])
+        return _columns_in(self.design, [formula.variables[find_label(names, list(formula.variables), "predictor")]])
+
+    def levels(self, name: str) -> list[Any]:
+        axis = self.axes[name]
+        return [axis.levels[code] for code in axis.codes] if isinstance(axis, Factor) else list(axis.tolist())
+
+    def cells(self, names: Sequence[str]) -> dict[str, IntArray]:
+        """Every combination of these columns, as positions on their axes; the first varies fastest."""
+        shape = [len(self.axes[name]) for name in names]
+        require_memory(math.prod(shape) * (len(self.axes) + 10), "The grid of means", "Use fewer levels or factors.")
+        return dict(zip(names, np.unravel_index(np.arange(math.prod(shape)), shape, order="F"), strict=True))
+
+    def averaged_rows(self, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
+        """For each cell of these columns, the mean row of the model matrix over all others, and the mean offset.
+
+        A term is averaged over its own columns alone, which spares the product of all the factors' levels.
+        """
+        design, formula = self.design, self.design.formula
+        count = math.prod(len(self.axes[name]) for name in names)
+        require_memory(6 * count * design.matrix.p, f"A table of {count:,} means", "Use fewer levels or factors.")
+        spans: dict[tuple[str, ...], list[int]] = {(): [0] if formula.intercept else []}
+        for term, columns in zip(formula.terms, design.terms.values(), strict=True):
+            used = _columns_in(design, [formula.variables[label] for label in term])
+            spans.setdefault(self.varying(used, names), []).extend(columns)
+        means = np.empty((count, design.matrix.p))
+        for others, positions in spans.items():
+            matrix = self._rows([*others, *names]).matrix.select(np.isin(np.arange(design.matrix.p), positions))
+            size = matrix.n // count
+            cells = (matrix.take(slice(start, start + size)) for start in range(0, matrix.n, size))
+            means[:, positions] = (
+                [cell.transpose_times(np.ones(size)) / size for cell in cells] if others else matrix.to_array()
+            )
+        in_offsets = [
+            *formula.offsets,
+            *(item.source for name, item in design.recipe.inputs.items() if name == "offset"),
+        ]
+        rows = self._rows([*self.varying(_columns_in(design, in_offsets), names), *names])
+        return means, rows.plus_offset(np.zeros(rows.n)).reshape(count, -1).mean(axis=1)
+
+    def averaged_by_levels(self, factors: Sequence[str]) -> tuple[FloatArray, FloatArray]:
+        """The same for the cells of the formula's factors, whose levels need not be those of the data's columns."""
+        names = _columns_in(self.design, [self.design.formula.variables[label] for label in factors])
+        cell, count = cell_codes(self.design, self._rows(names), factors)
+        shares = cell == np.arange(count)[:, None]
+        if not shares.any(axis=1).all():
+            raise ModelError(f"The levels of {':'.join(factors)} cannot be set apart from the other terms' values.")
+        rows, offset = self.averaged_rows(names)
+        weights = shares / shares.sum(axis=1, keepdims=True)
+        return weights @ rows, weights @ offset
+
+    def varying(self, among: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
+        """The columns, other than `names`, that have several values to average over."""
+        return tuple(name for name in self.axes if name in among and name not in names and len(self.axes[name]) > 1)
+
+    def _rows(self, names: Sequence[str]) -> Rows:
+        """The grid of these columns through the formula, with all others at their first value."""
+        design, cells = self.design, self.cells(names)
+        first = np.zeros(len(cells[names[0]]), dtype=np.intp)
+        columns = {name: axis[cells.get(name, first)] for name, axis in self.axes.items()}
+        inputs = {}
+        if offset := design.recipe.inputs.get("offset"):  # under a name of its own, since it may have been an array
+            columns["(grid offset)"] = columns[offset.source.name]
+            inputs["offset"] = replace(offset, source=Name("(grid offset)"))
+        bare = replace(design, recipe=replace(design.recipe, inputs=inputs))
+        rows = bare.new_rows(Frame(pd.RangeIndex(len(first)), columns))
+        if rows.n < len(first):
+            raise ModelError("A term is not defined at some of the grid's values. Choose others with at=.")
+        return rows
+
+
+def cell_codes(design: Design, rows: Rows, factors: Sequence[str]) -> tuple[IntArray, int]:
+    """Each row's cell among the factors' levels, the first varying fastest, and the number of cells."""
+    levels = [design.layout.codings[label].levels for label in factors]
+    codes = [
+        cast(Factor, rows.variables[label]).recoded(known).codes for label, known in zip(factors, levels, strict=True)
+    ]
+    shape = [len(known) for known in levels]
+    return np.asarray(np.ravel_multi_index(codes, shape, order="F")), math.prod(shape)
+
+
+def _columns_in(design: Design, nodes: Sequence[Node]) -> list[str]:
+    return list(dict.fromkeys(name for node in nodes for name in names_in(node) if name in design.data.columns))
+
+
+def _axis(design: Design, name: str) -> Column:
+    """As in R's emmeans, a column of two numbers counts as a factor."""
+    column = design.data[name][design.kept]
+    if isinstance(column, Factor):
+        return replace(column, codes=np.unique(column.codes[column.codes >= 0]))
+    uses = [design.variables[label] for label, node in design.formula.variables.items() if name in names_in(node)]
+    factors = [use for use in uses if isinstance(use, Factor)]
+    distinct, first = np.unique(column, return_index=True)
+    if uses and len(distinct) <= max([2, *(len(factor.levels) for factor in factors)]):
+        return distinct
+    if uses and len(factors) == len(uses):  # cut(x, 3): one value stands for each interval
+        codes = np.column_stack([factor.codes[first] for factor in factors])
+        return distinct[np.sort(np.unique(codes, axis=0, return_index=True)[1])]
+    return np.array([np.nanmean(as_floats(column))])
+
+
+def _chosen(name: str, axis: Column, given: Any) -> Column:
+    values = list(given) if pd.api.types.is_list_like(given) else [given]
+    if not values or len(set(map(str, values))) < len(values):
+        raise ModelError(f"at[{name!r}] must be one value, or several that differ.")
+    if not isinstance(axis, Factor):
+        return np.array([check_number(f"at[{name!r}]", value) for value in values])
+    known = {axis.levels[code]: code for code in axis.codes}
+    if unknown := [value for value in values if label_of(value) not in known]:
+        raise ModelError(f"{name} has no level {listing(unknown)}. It has {listing(known)}.")
+    return replace(axis, codes=np.array([known[label_of(value)] for value in values]))
