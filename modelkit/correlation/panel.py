@@ -1,0 +1,191 @@
+"""A design's rows, arranged by group and in time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from modelkit.errors import ModelError, listing
+from modelkit.formula.design import Design
+from modelkit.formula.factor import Factor, label_of
+from modelkit.formula.frame import as_factor
+from modelkit.formula.nodes import Name
+from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True)
+class Block:
+    """All groups of one size. They stand together, so their rows reshape to a groups-by-size array."""
+
+    rows: slice
+    size: int
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """The distinct sets of visits among a block's groups. Groups of one pattern share a correlation matrix."""
+
+    block: Block
+    visits: IntArray  # a row for each pattern
+    of_group: IntArray
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """The time from each row back to the one before it in its group."""
+
+    lengths: FloatArray  # the distinct ones, rising
+    of_row: IntArray  # positions in `lengths`; one past its end for a group's first row
+    counts: IntArray
+
+    @property
+    def typical(self) -> float:
+        """The median."""
+        return float(self.lengths[np.searchsorted(np.cumsum(self.counts), self.counts.sum() / 2)])
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Rows sorted by the size of their group, by group, and by time. Whitening works on arrays in this order."""
+
+    order: IntArray  # the design's rows
+    sizes: IntArray  # of the groups, rising
+    time: FloatArray
+    time_name: str | None = None  # None if time is the order of the rows
+    group_name: str | None = None
+    time_levels: tuple[str, ...] = ()  # if time counts the levels of a factor
+    time_is_text: bool = False
+
+    @staticmethod
+    def of(design: Design, counted: BoolArray | None = None) -> "Panel":
+        """From the design's `groups` and `time`. Rows that are dropped or not `counted` leave gaps."""
+        groups = design.groups
+        codes = np.zeros(design.n, dtype=int) if groups is None else groups.codes
+        time, levels = _read_time(design)
+        rows = np.arange(design.n) if counted is None else np.flatnonzero(counted)
+        sizes = np.bincount(codes[rows])
+        order = rows[np.lexsort((time[rows], codes[rows], sizes[codes[rows]]))]
+        is_text = bool(levels) and design.inputs["time"].origin == "text"
+        names = _input_name(design, "time"), _input_name(design, "groups")
+        panel = Panel(order, np.sort(sizes[sizes > 0]), time[order], *names, levels, is_text)
+        _refuse_repeated_times(panel, design)
+        return panel
+
+    @property
+    def n(self) -> int:
+        return len(self.order)
+
+    @property
+    def largest(self) -> int:
+        return int(self.sizes[-1])
+
+    @cached_property
+    def starts(self) -> IntArray:
+        """Each group's first row."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def position(self) -> IntArray:
+        """0, 1, 2, … within each group."""
+        return np.arange(self.n) - np.repeat(self.starts, self.sizes)
+
+    @cached_property
+    def longest_span(self) -> float:
+        """The longest time from a group's first row to its last."""
+        return float((self.time[self.starts + self.sizes - 1] - self.time[self.starts]).max())
+
+    @cached_property
+    def gaps(self) -> Gaps:
+        steps = np.diff(self.time, prepend=np.nan)
+        steps[self.starts] = np.nan
+        of_row, lengths = pd.factorize(steps, sort=True)
+        of_row[self.starts] = len(lengths)
+        return Gaps(lengths, of_row, np.bincount(of_row)[:-1])
+
+    @cached_property
+    def visit_times(self) -> FloatArray:
+        """The distinct times."""
+        return np.sort(pd.unique(self.time))
+
+    @cached_property
+    def visit(self) -> IntArray:
+        """Each row's place among `visit_times`."""
+        return np.searchsorted(self.visit_times, self.time)
+
+    @cached_property
+    def patterns(self) -> list[Patterns]:
+        found = []
+        for block in self.blocks():
+            visits = self.visit[block.rows].reshape(-1, block.size)
+            if (visits == visits[0]).all():
+                found.append(Patterns(block, visits[:1], np.zeros(len(visits), dtype=int)))
+            else:
+                distinct, of_group = np.unique(visits, axis=0, return_inverse=True)
+                found.append(Patterns(block, distinct, of_group.ravel()))
+        return found
+
+    def blocks(self) -> Iterator[Block]:
+        sizes, first, counts = np.unique(self.sizes, return_index=True, return_counts=True)
+        for size, start, count in zip(sizes.tolist(), self.starts[first].tolist(), counts.tolist(), strict=True):
+            yield Block(slice(start, start + size * count), size)
+
+    def totals(self, values: FloatArray) -> FloatArray:
+        """Sums over each group's rows."""
+        return np.add.reduceat(values.T, self.starts, axis=-1).T
+
+    def time_label(self, time: float) -> str:
+        return self.time_levels[int(time)] if self.time_levels else label_of(time)
+
+    def order_lines(self) -> list[str]:
+        """For a summary: the note that time was not given."""
+        within = "" if self.group_name is None else " within each group"
+        return [f"Time is the order of the rows{within}."] if self.time_name is None else []
+
+
+def _input_name(design: Design, option: str) -> str | None:
+    if option not in design.inputs:
+        return None
+    source = design.recipe.inputs[option].source
+    return option if source == Name(f"({option})") else str(source)
+
+
+def _read_time(design: Design) -> tuple[FloatArray, tuple[str, ...]]:
+    """Each row's time, and the levels that it counts if it is a factor of anything but numbers."""
+    time = design.inputs.get("time")
+    if time is None:
+        return _row_numbers(design), ()
+    if not isinstance(time, Factor):
+        return time, ()
+    numbers = pd.to_numeric(pd.Series(time.levels, dtype=object), errors="coerce").to_numpy(dtype=float)
+    if np.isfinite(numbers).all():
+        return time.mapped(numbers), ()
+    declared = as_factor(design.data[design.recipe.inputs["time"].source.name])  # a level without rows is still a visit
+    return time.recoded(declared.levels).codes.astype(float), declared.levels
+
+
+def _row_numbers(design: Design) -> FloatArray:
+    """1, 2, 3, … within each group, counting the rows that were dropped for a missing value."""
+    if design.groups is None:
+        return design.positions + 1.0
+    codes = design.groups.codes
+    if design.n_dropped:
+        codes = as_factor(design.data[design.recipe.inputs["groups"].source.name]).codes
+    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes + 1)
+    numbers = np.empty(len(codes))
+    numbers[order] = np.arange(1, len(codes) + 1) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return numbers[design.kept]
+
+
+def _refuse_repeated_times(panel: Panel, design: Design) -> None:
+    repeated = np.flatnonzero((np.diff(panel.time) == 0) & (panel.position[1:] > 0))
+    if not repeated.size:
+        return
+    first, groups = repeated[0], design.groups
+    rows = listing(design.index[panel.order[first : first + 2]])
+    problem = f"The time {panel.time_name} = {panel.time_label(panel.time[first])} is repeated (rows {rows})"
+    if groups is None:
+        raise ModelError(f"{problem}. Give each row its own time, or name the separate series with groups=.")
+    group = groups.levels[groups.codes[panel.order[first]]]
+    raise ModelError(f"{problem} within {panel.group_name} = {group}. Give each row of a group its own time.")

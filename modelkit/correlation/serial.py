@@ -1,0 +1,232 @@
+"""Correlations that depend on the distance in time."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from modelkit.correlation.panel import Panel
+from modelkit.correlation.structures import Correlation, Moments
+from modelkit.correlation.whitening import ArmaRoot, MarkovRoot, PatternRoot, Root
+from modelkit.errors import ModelError, check_count
+from modelkit.numerics import arma
+from modelkit.numerics.arrays import FloatArray, require_memory
+from modelkit.numerics.optimise import minimise
+from modelkit.report.numbers import format_number
+
+SMALL_GROUP = 60  # up to this size, a group's ARMA correlation matrix is written out
+LONGEST_TYPICAL_GAP = 5
+
+
+@dataclass(frozen=True)
+class Serial(Correlation):
+    """The correlation of a stationary process."""
+
+    def _check(self, panel: Panel) -> None:
+        super()._check(panel)
+        if panel.time_is_text:
+            raise ModelError(
+                f"The time {panel.time_name} is text, which says nothing of order or distance. "
+                "Give numbers, dates, or a categorical with its levels in order."
+            )
+
+
+@dataclass(frozen=True)
+class Markov(Serial):
+    """φ^|s − t|: given the row before it, a row does not depend on earlier ones."""
+
+    @abstractmethod
+    def _at(self, free: FloatArray, lags: FloatArray, panel: Panel) -> FloatArray:
+        """The correlations at these distances."""
+
+    @abstractmethod
+    def _free(self, typical: float, panel: Panel) -> FloatArray:
+        """From the correlation across the typical gap, with the sign of φ."""
+
+    def _typical(self, free: FloatArray, panel: Panel) -> float:
+        return float(self._at(free, np.array([panel.gaps.typical]), panel)[0])
+
+    def _names(self, panel: Panel) -> list[str]:
+        return ["Phi"]
+
+    def _starts(self, panel: Panel) -> list[FloatArray]:
+        return [self._free(typical, panel) for typical in (0.2, 0.7)]
+
+    def _natural(self, free: FloatArray, panel: Panel) -> FloatArray:
+        return self._at(free, np.ones(1), panel)
+
+    def _root(self, free: FloatArray, panel: Panel) -> MarkovRoot:
+        return MarkovRoot(panel, self._at(free, panel.gaps.lengths, panel))
+
+    def _margin(self, free: FloatArray, panel: Panel) -> float:
+        return 1 - abs(self._typical(free, panel))
+
+    def _match(self, panel: Panel, values: FloatArray, weights: FloatArray, floor: float) -> Moments:
+        def over_pairs(x: FloatArray, by_gap: FloatArray) -> float:
+            """Σ xᵢxⱼRᵢⱼ over j < i, by a recursion that never lists the pairs."""
+            return float(np.einsum("i,i->", x, MarkovRoot(panel, by_gap).accumulate(x[:, None])[:, 0] - x))
+
+        def misfit(free: FloatArray) -> float:
+            """Σ wᵢwⱼ(valueᵢ·valueⱼ − Rᵢⱼ)², less a constant."""
+            by_gap = self._root(free, panel).by_gap
+            return over_pairs(weights, by_gap**2) - 2 * over_pairs(weighted, by_gap)
+
+        weighted = weights * values
+        free = minimise(misfit, min(self._starts(panel), key=misfit), tolerance=1e-14).point
+        margin = self._margin(free, panel)
+        if margin < floor:
+            free = self._free(float(np.copysign(1 - floor, self._natural(free, panel)[0])), panel)
+        return Moments(free, margin)
+
+    def _notes(self, free: FloatArray, panel: Panel) -> list[str]:
+        if panel.gaps.typical == 1:
+            return panel.order_lines()
+        gap, correlation = format_number(panel.gaps.typical, 4), format_number(self._typical(free, panel), 4)
+        return [
+            *panel.order_lines(),
+            f"That is for one unit of time; across the median gap, {gap}, it is {correlation}.",
+        ]
+
+
+@dataclass(frozen=True)
+class AR1(Markov):
+    """First-order autoregression: φ^|s − t| with −1 < φ < 1, for times that are whole steps apart."""
+
+    _title = "AR(1)"
+
+    def _check(self, panel: Panel) -> None:
+        super()._check(panel)
+        _require_whole_steps(panel, "AR(1)")
+
+    def _step(self, panel: Panel) -> float:
+        """The free parameter is atanh(±|φ|^step), which stays moderate if time is counted in small units."""
+        shortest = round(panel.gaps.lengths[0])
+        return float(shortest if shortest % 2 else shortest // 2)  # so that an even power is smooth at 0
+
+    def _has_sign(self, panel: Panel) -> bool:
+        return bool((np.rint(panel.gaps.lengths) % 2).any())
+
+    def _at(self, free: FloatArray, lags: FloatArray, panel: Panel) -> FloatArray:
+        base, lags = np.tanh(free[0]), np.rint(lags)
+        sign = -1 if base < 0 and self._has_sign(panel) else 1
+        return np.asarray(sign**lags * np.abs(base) ** (lags / self._step(panel)))
+
+    def _free(self, typical: float, panel: Panel) -> FloatArray:
+        return np.arctanh([np.copysign(abs(typical) ** (self._step(panel) / panel.gaps.typical), typical)])
+
+    def _starts(self, panel: Panel) -> list[FloatArray]:
+        return [*super()._starts(panel), self._free(-0.4, panel)]
+
+    def _doubts(self, free: FloatArray, panel: Panel) -> list[str]:
+        if self._has_sign(panel) or self._typical(free, panel) > 1e-5:
+            return super()._doubts(free, panel)
+        return [
+            "Every gap in time is even, so AR(1) cannot make neighbours negatively correlated, and its estimate is 0. "
+            "Number the visits 1, 2, 3, … to allow it."
+        ]
+
+
+@dataclass(frozen=True)
+class CAR1(Markov):
+    """First-order autoregression in continuous time: φ^|s − t| with 0 < φ < 1, for any times."""
+
+    _title = "Continuous AR(1)"
+
+    def _at(self, free: FloatArray, lags: FloatArray, panel: Panel) -> FloatArray:
+        return np.asarray(np.exp(-np.exp(free[0]) * lags / panel.gaps.typical))
+
+    def _free(self, typical: float, panel: Panel) -> FloatArray:
+        return np.log([-np.log(typical)])
+
+    def _range(self, panel: Panel) -> tuple[float, float]:
+        return 0.0, 1.0
+
+
+@dataclass(frozen=True, init=False)
+class ARMA(Serial):
+    """eₜ = φ₁eₜ₋₁ + … + φₚeₜ₋ₚ + zₜ + θ₁zₜ₋₁ + … + θ_q zₜ₋q, stationary and invertible, for times whole steps apart.
+
+    An order that is left out is 0; with both left out it is ARMA(1, 1). For `gls` only.
+    """
+
+    p: int
+    q: int
+
+    def __init__(self, p: int | None = None, q: int | None = None) -> None:
+        default = int(p is None and q is None)
+        for name, order in (("p", p), ("q", q)):
+            object.__setattr__(self, name, default if order is None else check_count(name, order, least=0))
+        if not self.p + self.q:
+            raise ModelError("ARMA(0, 0) has no correlation. Give p or q of at least 1, or use Independence().")
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return f"ARMA({self.p},{self.q})"
+
+    def _check(self, panel: Panel) -> None:
+        super()._check(panel)
+        _require_whole_steps(panel, self._title)
+        if self.p + self.q > panel.longest_span:
+            raise ModelError(
+                f"{self._title} has {self.p + self.q} parameters, but no lag in the data is longer than "
+                f"{panel.longest_span:g}. Lower p or q."
+            )
+        if panel.gaps.typical > LONGEST_TYPICAL_GAP:
+            raise ModelError(
+                f"{self._title} takes one unit of time at a step, and the median gap in {panel.time_name} is "
+                f"{panel.gaps.typical:g}. Number the visits 1, 2, 3, …, or use correlation='car1'."
+            )
+        steps = panel.longest_span
+        require_memory(40 * (self.p + self.q) * steps, f"ARMA over {steps:,.0f} units of time", "Use larger units.")
+
+    def _names(self, panel: Panel) -> list[str]:
+        return [f"Phi{lag + 1}" for lag in range(self.p)] + [f"Theta{lag + 1}" for lag in range(self.q)]
+
+    def _starts(self, panel: Panel) -> list[FloatArray]:
+        first = np.eye(1, self.p + self.q)[0]
+        return [np.arctanh(first * sign * size ** (1 / panel.gaps.lengths[0])) for size, sign in _FIRST_PARTIALS]
+
+    def _polynomials(self, free: FloatArray) -> tuple[FloatArray, FloatArray]:
+        partials = np.tanh(free)
+        return arma.from_partials(partials[: self.p]), -arma.from_partials(partials[self.p :])
+
+    def _natural(self, free: FloatArray, panel: Panel) -> FloatArray:
+        return np.concatenate(self._polynomials(free))
+
+    def _range(self, panel: Panel) -> tuple[FloatArray, FloatArray]:
+        """Only a polynomial's last coefficient is bound to (−1, 1)."""
+        high = np.full(self.p + self.q, np.inf)
+        high[[self.p - 1, -1]] = 1
+        return -high, high
+
+    def _root(self, free: FloatArray, panel: Panel) -> Root:
+        ar, ma = self._polynomials(free)
+        if panel.largest > SMALL_GROUP:
+            return ArmaRoot(panel, ar, ma)
+        covariances, times = arma.autocovariances(ar, ma, round(panel.longest_span)), panel.visit_times
+        by_lag = covariances / covariances[0]
+        return PatternRoot.of(panel, lambda a, b: by_lag[np.rint(np.abs(times[a] - times[b])).astype(int)])
+
+    def _margin(self, free: FloatArray, panel: Panel) -> float:
+        return float(1 - np.tanh(np.abs(free).max()))
+
+    def _doubts(self, free: FloatArray, panel: Panel) -> list[str]:
+        if panel.gaps.lengths[0] < 1.5:
+            return super()._doubts(free, panel)
+        return [
+            f"No two rows are one unit of time apart, so the data may not determine the parameters of {self._title}. "
+            "Number the visits 1, 2, 3, …"
+        ]
+
+
+_FIRST_PARTIALS = ((0.2, 1), (0.7, 1), (0.4, -1))  # sizes across the shortest gap, and signs
+
+
+def _require_whole_steps(panel: Panel, title: str) -> None:
+    lengths = panel.gaps.lengths
+    broken = lengths[(np.abs(lengths - np.rint(lengths)) > 1e-6) | (lengths < 0.5)]
+    if broken.size:
+        raise ModelError(
+            f"{title} needs times that are whole steps apart, and {panel.time_name} has a gap of {broken[0]:g}. "
+            "Number the visits, or use correlation='car1' for continuous time."
+        )

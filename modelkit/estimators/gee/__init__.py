@@ -1,0 +1,5 @@
+"""Generalised estimating equations."""
+
+from modelkit.estimators.gee.estimator import EstimatingEquations
+
+__all__ = ["EstimatingEquations"]

@@ -1,0 +1,146 @@
+"""The gee estimator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from modelkit.correlation.options import make_correlation
+from modelkit.correlation.panel import Panel
+from modelkit.correlation.serial import ARMA
+from modelkit.correlation.structures import Correlation, Independence
+from modelkit.errors import ModelError, counted, warn
+from modelkit.estimators.gee.equations import Equations, Solved, Step, bias_reduced_scores, cluster_scores
+from modelkit.estimators.gee.results import GeeResults
+from modelkit.estimators.glm import GeneralisedLinearModel
+from modelkit.families.family import make_family
+from modelkit.formula.design import Design
+from modelkit.numerics.arrays import require_memory
+from modelkit.numerics.covariance import Covariance
+from modelkit.results.estimator import Abilities, Estimator
+from modelkit.results.sandwich import sandwich
+
+FEW_CLUSTERS = 30
+_PANEL = {"groups": "id", "time": "t"}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class EstimatingEquations(Estimator):
+    """The marginal mean g(μ) = Xβ + offset of clustered data, from Σ Dᵢ'Vᵢ⁻¹(yᵢ − μᵢ) = 0. As R's geepack::geeglm.
+
+    Dᵢ = ∂μᵢ/∂β, and Vᵢ joins the family's variances by a working correlation, which need not be the true one.
+
+    groups: the column that names the independent clusters. It is required.
+    time=None: the column that orders each cluster; without it, the order of the rows.
+    family="gaussian", link=None: as for glm. negbin's θ is held at its estimate under independence.
+    correlation="independence": or "exchangeable", "ar1", "car1", "unstructured", or those of mk.correlation.
+    weights=None, offset=None: a column's name or an array, as for glm.
+    cov_type="robust": the sandwich; "bias_reduced", Mancl and DeRouen's for few clusters; or "naive", which takes the
+        working correlation for the truth.
+
+    >>> import modelkit as mk
+    >>> ohio = mk.datasets.load("ohio")
+    >>> how = {"family": "binomial", "groups": "id", "correlation": "exchangeable"}
+    >>> mk.Model("resp ~ age + smoke", ohio, "gee", **how).fit().bse.round(4).tolist()
+    [0.1139, 0.0439, 0.1777]
+    """
+
+    family: str = "gaussian"
+    link: str | None = None
+    groups: str | ArrayLike | None = None
+    time: str | ArrayLike | None = None
+    correlation: str | Correlation = Independence()  # noqa: RUF009
+    weights: str | ArrayLike | None = None
+    offset: str | ArrayLike | None = None
+    cov_type: str = "robust"
+
+    name = "gee"
+    abilities = Abilities(
+        offsets=True,
+        examples=(
+            ("event ~ x + z + g", {"family": "binomial", "correlation": "exchangeable", "groups": "id"}),
+            ("y ~ x + z", {"correlation": "ar1", "weights": "w", "cov_type": "bias_reduced", **_PANEL}),
+            ("count ~ x + g", {"family": "poisson", "correlation": "unstructured", "cov_type": "naive", **_PANEL}),
+        ),
+    )
+
+    def check_options(self) -> None:
+        family = make_family(self.family, self.link)
+        self._set("family", family.name)
+        self._set("link", self.link and family.link.name)
+        self._choose("cov_type", ("robust", "naive", "bias_reduced"))
+        self._set("correlation", make_correlation(self.correlation))
+        if isinstance(self.correlation, ARMA):
+            raise ModelError("gee has no ARMA working correlation. Use 'ar1' or 'unstructured', or gls.")
+        if self.groups is None:
+            raise ModelError("gee needs groups=, the column that names the independent clusters.")
+
+    def fit(self, design: Design) -> GeeResults:
+        require_memory(5 * design.n * (design.matrix.p + 1), "gee on this model matrix", "Use fewer terms or levels.")
+        start = GeneralisedLinearModel(family=self.family, link=self.link).fit(design)
+        correlation, panel = make_correlation(self.correlation), Panel.of(design, start._counted)
+        self._check_clusters(panel, start._rank)
+        correlation._check(panel)
+        # In these columns the information under independence is the identity, so units and origins cost no digits.
+        transform = start._solution.unscaled.full_root()
+        columns = np.asfortranarray((design.matrix @ transform)[panel.order])
+        outcome = start._outcome.take(panel.order)
+        pearson = float(np.sum(start._residuals("pearson") ** 2))
+        if start.df_resid < 1 or pearson <= 1e-26 * np.sum(start._working.weights * start._eta**2):
+            raise ModelError(
+                f"{design.formula} fits its {panel.n} rows exactly, which leaves no residuals for gee to work with. "
+                "Use fewer terms or more rows."
+            )
+        solved = Equations(start.family, outcome, columns, panel, correlation).solve(start._eta[panel.order])
+        step, dispersion = solved.step, solved.step.scale * float(outcome.weights.mean())
+        robust = sandwich(step.solution.unscaled, cluster_scores(step.white, panel))
+        return GeeResults(
+            design=design,
+            estimator=self,
+            converged=solved.converged and start.converged,
+            warnings=tuple(_doubts(solved, correlation, panel)),
+            df_resid=start.df_resid,
+            scale=step.scale,
+            family=start.family,
+            _outcome=start._outcome,
+            _coef=start._coef + transform @ solved.shift,
+            _cov=self._covariance(step, panel, robust, dispersion).transformed(transform),
+            _panel=panel,
+            _correlation=correlation,
+            _free=step.moments.free,
+            _cov_type=self.cov_type,
+            _dispersion=dispersion,
+            _effective_params=float(robust.variances().sum()) / (pearson / panel.n),
+        )
+
+    def _covariance(self, step: Step, panel: Panel, robust: Covariance, dispersion: float) -> Covariance:
+        bread = step.solution.unscaled
+        if self.cov_type == "bias_reduced" and bread.root.size:
+            return sandwich(bread, bias_reduced_scores(step.white, panel, bread))
+        return bread.scaled(dispersion) if self.cov_type == "naive" else robust
+
+    def _check_clusters(self, panel: Panel, rank: int) -> None:
+        count = len(panel.sizes)
+        if count < 2:
+            raise ModelError(f"{panel.group_name} names a single cluster, and gee needs many. For one series, use gls.")
+        if count <= rank and self.cov_type != "naive":
+            warn(
+                f"There are only {count} clusters for {counted(rank, 'coefficient')}, so the sandwich covariance is "
+                "singular and its standard errors can be far too small. Use fewer terms, or gls."
+            )
+        elif count < FEW_CLUSTERS:
+            advice = " cov_type='bias_reduced' corrects much of that." if self.cov_type != "bias_reduced" else ""
+            warn(
+                f"There are only {count} clusters. With fewer than {FEW_CLUSTERS}, gee's intervals tend to be too "
+                f"narrow and its p-values too small.{advice}"
+            )
+
+
+def _doubts(solved: Solved, correlation: Correlation, panel: Panel) -> list[str]:
+    moments = solved.step.moments
+    if moments.margin >= solved.floor:
+        return correlation._doubts(moments.free, panel)
+    return [
+        "The moment estimate of the working correlation was not positive definite, so it has been shrunk towards "
+        "independence. The coefficients and the sandwich covariance stay valid; a simpler structure may suit better."
+    ]

@@ -1,0 +1,170 @@
+"""The gls estimator."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from modelkit.correlation.options import make_correlation
+from modelkit.correlation.panel import Panel
+from modelkit.correlation.serial import AR1
+from modelkit.correlation.structures import Correlation, Independence
+from modelkit.errors import ModelError, counted, warn
+from modelkit.estimators.gls.known import ROW_IN_COV, checked_matrix, is_matrix, known_parts
+from modelkit.estimators.gls.likelihood import Errors, Profile, Structure
+from modelkit.estimators.gls.results import GlsLikelihoodResults, GlsResults
+from modelkit.estimators.gls.search import Found, maximise, maximise_with_fitted_values, prais_winsten
+from modelkit.formula.design import Design
+from modelkit.formula.frame import Frame
+from modelkit.formula.recipe import RowInput
+from modelkit.formula.terms import Formula
+from modelkit.results.estimator import Abilities, Estimator
+from modelkit.variance import ByGroup, Power, Variance, make_variance
+
+TEXTBOOK_METHODS = ("twostep", "prais")
+MOST_PARAMETERS = 250
+_PANEL = {"groups": "id", "time": "t"}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class GeneralisedLeastSquares(Estimator):
+    """y = Xβ + ε with Var ε = σ²W: β = (X'W⁻¹X)⁻¹X'W⁻¹y, with covariance σ²(X'W⁻¹X)⁻¹. As R's nlme::gls.
+
+    cov=None: a known W, as a matrix with a row for each row of the data, or its diagonal (an array or a column's name).
+    correlation=None: a structure from mk.correlation, or its name: "ar1", "arma", "car1", "exchangeable",
+        "unstructured" or "independence".
+    variance=None: a function from mk.variance, or "power" or "exp" for those of the fitted value.
+    groups=None: the column that names the independent groups; without it, all rows are one series.
+    time=None: the column that orders each group; without it, the order of the rows.
+    method="REML": or "ML"; for AR(1) also "twostep" and "prais" (Prais-Winsten).
+
+    >>> import modelkit as mk
+    >>> lake = mk.datasets.load("LakeHuron")
+    >>> fit = mk.Model("level ~ year", lake, "gls", correlation="ar1", time="year").fit()
+    >>> fit.correlation_params.round(3).to_dict()
+    {'Phi': 0.825}
+    """
+
+    cov: str | ArrayLike | None = None
+    correlation: str | Correlation | None = None
+    variance: str | Variance | None = None
+    groups: str | ArrayLike | None = None
+    time: str | ArrayLike | None = None
+    method: str = "REML"
+
+    name = "gls"
+    abilities = Abilities(
+        offsets=True,
+        examples=(
+            ("y ~ x + z + g", {"correlation": "ar1", **_PANEL}),
+            ("y ~ x + z", {"correlation": "exchangeable", "groups": "id", "variance": ByGroup("g"), "method": "ML"}),
+            ("y ~ x + z", {"correlation": "ar1", "time": "day", "method": "prais"}),
+            ("y ~ x + g", {"variance": Power()}),
+            ("y ~ x + g", {"cov": "w"}),
+        ),
+    )
+
+    def check_options(self) -> None:
+        self._choose("method", ("REML", "ML", *TEXTBOOK_METHODS))
+        if self.correlation is not None:
+            self._set("correlation", make_correlation(self.correlation))
+        if self.variance is not None:
+            self._set("variance", make_variance(self.variance))
+        for option in ("correlation", "variance", "groups", "time"):
+            if self.cov is not None and getattr(self, option) is not None:
+                raise ModelError(f"cov is the whole covariance of the errors, so leave out either it or {option}.")
+        if self.method in TEXTBOOK_METHODS and not (isinstance(self.correlation, AR1) and self.variance is None):
+            raise ModelError(f"method={self.method!r} is for correlation='ar1' with no variance. Use 'REML' or 'ML'.")
+        for option in ("groups", "time"):
+            if self.correlation is None and getattr(self, option) is not None:
+                raise ModelError(f"{option} has no effect without a correlation. Add one, such as correlation='ar1'.")
+
+    def row_inputs(self, formula: Formula) -> dict[str, RowInput]:
+        inputs = super().row_inputs(formula)
+        if isinstance(self.variance, Variance) and self.variance.column is not None:
+            inputs["variance"] = self.variance._input()
+        if isinstance(self.cov, np.ndarray) and is_matrix(self.cov):
+            inputs[ROW_IN_COV] = RowInput(np.arange(len(self.cov)))
+        elif self.cov is not None:
+            inputs["cov"] = RowInput(self.cov)
+        return inputs
+
+    def _prepare(self, formula: Formula, data: Frame) -> tuple[Self, Design]:
+        checked = replace(self, cov=checked_matrix(self.cov, data.index)) if is_matrix(self.cov) else self
+        return Estimator._prepare(checked, formula, data)
+
+    def fit(self, design: Design) -> GlsResults:
+        panel = Panel.of(design)
+        profile = Profile(design, panel.order, restricted=self.method != "ML")
+        found = self._search(design, profile, panel)
+        if self.cov is None:
+            errors = found.structure.errors(found.free)
+        else:
+            errors = Errors(panel.order, *known_parts(self.cov, design))
+        estimate, df_resid = profile.aitken(errors), design.n - profile.ordinary.rank
+        to_defined_scale = float(np.exp(-2 * found.structure.origin(found.free)))
+        fields: dict[str, Any] = {} if self.method in TEXTBOOK_METHODS else {"_llf": estimate.llf}
+        results = (GlsLikelihoodResults if fields else GlsResults)(
+            design=design,
+            estimator=self,
+            converged=found.converged,
+            df_resid=df_resid,
+            scale=estimate.deviance / profile.df * to_defined_scale,
+            deviance=estimate.deviance * to_defined_scale,
+            _coef=np.where(profile.ordinary.aliased, np.nan, estimate.coef),
+            _cov=estimate.unscaled.transformed(profile.transform).scaled(estimate.deviance / df_resid),
+            _method=self.method,
+            _variance=self.variance if isinstance(self.variance, Variance) else None,
+            _is_known=self.cov is not None,
+            _structure=found.structure,
+            _free=found.free,
+            _errors=errors,
+            _sigma=float(np.sqrt(estimate.deviance / profile.df)),
+            **fields,
+        )
+        _warn_of_doubts(results)
+        return results
+
+    def _search(self, design: Design, profile: Profile, panel: Panel) -> Found:
+        structure = Structure(panel, self.correlation if isinstance(self.correlation, Correlation) else Independence())
+        structure.correlation._check(panel)
+        variance = self.variance if isinstance(self.variance, Variance) else None
+        y = design.y[panel.order]
+        if variance is not None:
+            covariate = y - profile.residuals() if variance.column is None else design.inputs["variance"][panel.order]
+            structure = replace(structure, variance=variance._learn(covariate), covariate=covariate)
+        _require_enough_rows(structure, design.n - profile.ordinary.rank)
+        if self.method in TEXTBOOK_METHODS:
+            return prais_winsten(profile, structure, iterate=self.method == "prais")
+        if variance is not None and variance.column is None:
+            return maximise_with_fitted_values(profile, structure, variance, y)
+        return maximise(profile, structure)
+
+
+def _require_enough_rows(structure: Structure, df_resid: int) -> None:
+    count = len(structure.correlation_names) + len(structure.variance_names)
+    if count > MOST_PARAMETERS or count >= df_resid:
+        limit = f"gls takes at most {MOST_PARAMETERS}" if count < df_resid else f"the residual df are only {df_resid}"
+        raise ModelError(
+            f"The correlation and variance have {counted(count, 'parameter')} besides σ², and {limit}. "
+            "Use a simpler structure."
+        )
+
+
+def _warn_of_doubts(fit: GlsResults) -> None:
+    structure, spread = fit._structure, fit._errors.spread
+    for message in structure.correlation._doubts(structure.split(fit._free)[0], structure.panel):
+        warn(message)
+    if fit._variance is None or spread is None:
+        return
+    if spread.min() < 1e-5 * np.median(spread):
+        warn(
+            "The variance function gives some rows almost no variance, so the fit passes through them and its "
+            f"standard errors may mislead. Check for small or constant groups of {fit._variance._label}."
+        )
+    if not 0 < fit.scale < np.inf:
+        warn(
+            f"σ is the standard deviation where the variance function is 1, too far from the values of "
+            f"{fit._variance._label} to be written as a number. Only scale and deviance suffer; centre it to see them."
+        )

@@ -1,0 +1,57 @@
+"""Wald intervals for the parameters of W and for σ, each made on a scale that has no bounds."""
+
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from modelkit.errors import ModelError
+from modelkit.estimators.gls.likelihood import Profile, Structure
+from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.distributions import critical_value
+from modelkit.numerics.optimise import hessian, jacobian
+
+LEAST_CURVATURE = 1e-3  # below it, a free parameter's standard error passes 30
+
+
+def parameter_intervals(
+    profile: Profile, structure: Structure, free: FloatArray, lowest_variance: float, alpha: float
+) -> FloatArray:
+    """A row for each parameter: the lower end, the estimate and the upper end. σ comes last."""
+    information = hessian(partial(profile.objective, structure), free)
+    if not np.isfinite(information).all() or np.linalg.eigvalsh(information)[0] < LEAST_CURVATURE:
+        raise ModelError(
+            "The likelihood is flat at the estimates, as when one is at the edge of its range, so there are no Wald "
+            "intervals. Use a simpler structure, or compare structures with mk.anova."
+        )
+
+    def log_sigma(point: FloatArray) -> float:
+        deviance = profile.aitken(structure.errors(point)).deviance
+        return float(np.log(deviance / profile.df)) / 2 - structure.origin(point)
+
+    slopes = np.vstack([jacobian(structure.natural, free), jacobian(log_sigma, free)])
+    variances = np.einsum("ij,ji->i", slopes, np.linalg.solve(information, slopes.T))
+    variances[-1] += 1 / (2 * profile.df)  # that of log σ if W were known
+    moves = np.outer(critical_value(alpha, np.inf) * np.sqrt(variances), [-1, 0, 1])
+
+    low, high = np.full(len(free), lowest_variance), np.full(len(free), np.inf)
+    count = len(structure.correlation_names)
+    low[:count], high[:count] = structure.correlation._range(structure.panel)
+    rows = map(_within, structure.natural(free), moves, low, high)
+    return np.array([*rows, np.exp(log_sigma(free) + moves[-1])])
+
+
+def exact_interval(deviance: float, divisor: int, df: int, alpha: float) -> FloatArray:
+    """The row for σ if W is known, when the deviance over σ² is exactly χ² on `df`."""
+    return np.sqrt(deviance / np.array([[special.chdtri(df, alpha / 2), divisor, special.chdtri(df, 1 - alpha / 2)]]))
+
+
+def _within(estimate: float, moves: FloatArray, low: float, high: float) -> FloatArray:
+    """estimate + moves, to first order, but taken along the logit or the log that keeps it inside (low, high)."""
+    if np.isinf(low):
+        return estimate + moves
+    if np.isinf(high):
+        return np.asarray(low + (estimate - low) * np.exp(moves / (estimate - low)))
+    share = (estimate - low) / (high - low)
+    logits = special.logit(share) + moves / ((high - low) * share * (1 - share))
+    return np.asarray(low + (high - low) * special.expit(logits))

@@ -1,0 +1,154 @@
+"""y = Xβ + ε with Var ε = σ²W: the estimates for a given W, and the likelihood that is left as a function of W."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from modelkit.correlation.panel import Panel
+from modelkit.correlation.structures import Correlation
+from modelkit.correlation.whitening import Root
+from modelkit.errors import ModelError
+from modelkit.formula.design import Design
+from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
+from modelkit.numerics.covariance import Covariance
+from modelkit.numerics.least_squares import LeastSquares, least_squares
+from modelkit.variance import Covariate, LogSpread
+
+
+@dataclass(frozen=True)
+class Errors:
+    """W = D·R·D, for the design's rows taken in `order`. D = diag(spread) holds relative standard deviations."""
+
+    order: IntArray
+    root: Root
+    spread: FloatArray | None = None
+
+    def whiten(self, columns: FloatArray) -> tuple[FloatArray, float]:
+        """L⁻¹D⁻¹·columns and log |W|, for columns that are in `order` already."""
+        if self.spread is None:
+            return self.root.whiten(columns)
+        white, log_det = self.root.whiten(columns / self.spread[:, None])
+        return white, log_det + 2 * float(np.log(self.spread).sum())
+
+    def unsorted(self, values: FloatArray) -> FloatArray:
+        """From `order` back to the design's."""
+        result = np.empty(len(values))
+        result[self.order] = values
+        return result
+
+    @property
+    def deviations(self) -> FloatArray:
+        """The diagonal of D, in the design's order."""
+        return np.ones(len(self.order)) if self.spread is None else self.unsorted(self.spread)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The W that a correlation structure and a variance function give. `free` holds their parameters, in that order."""
+
+    panel: Panel
+    correlation: Correlation
+    variance: LogSpread | None = None
+    covariate: Covariate | None = None  # of the variance function, in the panel's order
+
+    @cached_property
+    def correlation_names(self) -> list[str]:
+        return self.correlation._names(self.panel)
+
+    @property
+    def variance_names(self) -> list[str]:
+        return self.variance.names if self.variance else []
+
+    def split(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+        count = len(self.correlation_names)
+        return values[:count], values[count:]
+
+    def starts(self) -> list[FloatArray]:
+        constant = np.zeros(len(self.variance_names))
+        return [np.append(start, constant) for start in self.correlation._starts(self.panel)]
+
+    def errors(self, free: FloatArray) -> Errors:
+        of_correlation, of_variance = self.split(free)
+        root = self.correlation._root(of_correlation, self.panel)
+        if self.variance is None or self.covariate is None:
+            return Errors(self.panel.order, root)
+        return Errors(self.panel.order, root, np.exp(self.variance.at(of_variance, self.covariate)))
+
+    def natural(self, free: FloatArray) -> FloatArray:
+        of_correlation, of_variance = self.split(free)
+        reported = self.variance.natural(of_variance) if self.variance else of_variance
+        return np.append(self.correlation._natural(of_correlation, self.panel), reported)
+
+    def origin(self, free: FloatArray) -> float:
+        """The log of the factor by which `errors(free).spread` falls short of the variance function as defined."""
+        return self.variance.origin(self.split(free)[1]) if self.variance else 0.0
+
+
+@dataclass(frozen=True)
+class Aitken:
+    """β = (X'W⁻¹X)⁻¹X'W⁻¹y"""
+
+    coef: FloatArray  # zero where aliased
+    shift: FloatArray  # the same less the ordinary estimate, in the profile's own columns
+    unscaled: Covariance  # (Q'W⁻¹Q)⁻¹, also in those
+    deviance: float  # e'W⁻¹e
+    llf: float
+
+
+class Profile:
+    """The likelihood, maximised over β and σ².
+
+    It works on orthonormal columns Q and the ordinary residuals, scaled to length 1, so units and origins cost no
+    digits. REML is the likelihood of n − p contrasts of y that do not depend on β.
+    """
+
+    def __init__(self, design: Design, order: IntArray, restricted: bool) -> None:
+        require_memory(4 * design.n * (design.matrix.p + 1), "gls on this model matrix", "Use fewer terms or levels.")
+        y = design.y_less_offset
+        self.ordinary = least_squares(design.matrix, y)
+        residuals = y - design.matrix @ self.ordinary.coef
+        self._size = float(np.linalg.norm(residuals))
+        if design.n <= self.ordinary.rank or self._size <= 1e-14 * np.linalg.norm(y):
+            raise ModelError(
+                f"{design.formula} fits its {design.n} rows exactly, which leaves no errors for gls to describe. "
+                "Use fewer terms or more rows, or use lm."
+            )
+        self.transform = self.ordinary.unscaled.full_root()
+        self.columns = np.empty((design.n, self.ordinary.rank + 1), order="F")
+        self.columns[:, :-1] = (design.matrix @ self.transform)[order]
+        self.columns[:, -1] = residuals[order] / self._size
+        self.restricted = restricted
+        self.df = design.n - restricted * self.ordinary.rank
+
+    def _solve(self, errors: Errors) -> tuple[LeastSquares, float, float]:
+        """The whitened regression, its sum of squares, and the part of −log L that depends on W."""
+        white, log_det = errors.whiten(self.columns)
+        if not math.isfinite(log_det + white[:, -1] @ white[:, -1]):
+            raise np.linalg.LinAlgError("the covariance of the errors is singular")
+        solution = least_squares(white[:, :-1], white[:, -1])
+        residuals = white @ np.append(-solution.coef, 1)
+        squares = float(residuals @ residuals)
+        if solution.aliased.any() or not squares > 0:
+            raise np.linalg.LinAlgError("the covariance of the errors is too nearly singular")
+        return solution, squares, (self.df * math.log(squares) + log_det + self.restricted * solution.log_det) / 2
+
+    def objective(self, structure: Structure, free: FloatArray) -> float:
+        """−log L, less a constant; infinite where W is too near singular for the arithmetic."""
+        try:
+            return self._solve(structure.errors(free))[2]
+        except (np.linalg.LinAlgError, ModelError):
+            return math.inf
+
+    def aitken(self, errors: Errors) -> Aitken:
+        solution, squares, objective = self._solve(errors)
+        constant = self.df * (math.log(2 * math.pi / self.df) + 2 * math.log(self._size) + 1)
+        llf = -objective - (constant + self.restricted * self.ordinary.log_det) / 2
+        coef = self.ordinary.coef + self.transform @ solution.coef * self._size
+        return Aitken(coef, solution.coef, solution.unscaled, squares * self._size**2, llf)
+
+    def residuals(self, estimate: Aitken | None = None) -> FloatArray:
+        """y − Xβ in the order of the columns; with no estimate, at the ordinary one."""
+        scaled = self.columns[:, -1] if estimate is None else self.columns @ np.append(-estimate.shift, 1)
+        return scaled * self._size

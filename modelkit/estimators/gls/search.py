@@ -1,0 +1,74 @@
+"""The ways to estimate the parameters of W."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from modelkit.errors import ModelError
+from modelkit.estimators.gls.likelihood import Profile, Structure
+from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.optimise import minimise
+from modelkit.variance import Variance
+
+MAX_ROUNDS = 200
+
+
+@dataclass(frozen=True)
+class Found:
+    structure: Structure
+    free: FloatArray
+    converged: bool
+
+
+def maximise(profile: Profile, structure: Structure, start: FloatArray | None = None) -> Found:
+    """REML or ML, whichever the profile is."""
+    objective = partial(profile.objective, structure)
+    minimum = minimise(objective, min(structure.starts(), key=objective) if start is None else start)
+    return Found(structure, minimum.point, minimum.converged)
+
+
+def maximise_with_fitted_values(profile: Profile, structure: Structure, variance: Variance, y: FloatArray) -> Found:
+    """For a variance that depends on the mean: maximise with the fitted values held, update them, and repeat."""
+    found, fitted, share, last_change = None, y - profile.residuals(), 1.0, np.inf
+    for _ in range(MAX_ROUNDS):
+        structure = replace(structure, variance=variance._learn(fitted), covariate=fitted)
+        found = maximise(profile, structure, found and found.free)
+        residuals = profile.residuals(profile.aitken(structure.errors(found.free)))
+        move = y - residuals - fitted
+        change = float(np.linalg.norm(move) / np.linalg.norm(residuals))
+        if change < 1e-8 + 1e-14 * np.linalg.norm(y) / np.linalg.norm(residuals) or not found.converged:
+            return found
+        if change > last_change:  # the rounds swing about the solution
+            share = max(share / 2, 0.1)
+        fitted, last_change = fitted + share * move, change
+    assert found is not None
+    return replace(found, converged=False)
+
+
+def prais_winsten(profile: Profile, structure: Structure, iterate: bool) -> Found:
+    """AR(1)'s ρ = Σ eᵢeᵢ₋₁ / √(Σ eᵢ² · Σ eᵢ₋₁²) from the ordinary residuals, or iterated with the refitted ones."""
+    gaps = structure.panel.gaps
+    later = np.flatnonzero(np.append(np.rint(gaps.lengths) == 1, False)[gaps.of_row])
+    if len(later) < 2:
+        raise ModelError(
+            "The twostep and prais methods need rows that are one unit of time apart, and there are not two such "
+            "pairs. Number the times 1, 2, 3, …, or use method='REML'."
+        )
+
+    def from_neighbours(residuals: FloatArray) -> FloatArray:
+        now, before = residuals[later], residuals[later - 1]
+        rho = now @ before / (np.linalg.norm(now) * np.linalg.norm(before))
+        if not abs(rho) < 1 - 1e-12:
+            raise ModelError(
+                "Neighbouring residuals are perfectly correlated, so no stationary AR(1) fits them. "
+                "Add the missing trend to the formula, or difference the series."
+            )
+        return np.arctanh([rho])
+
+    free = from_neighbours(profile.residuals())
+    for _ in range(5 * MAX_ROUNDS if iterate else 0):
+        before, free = free, from_neighbours(profile.residuals(profile.aitken(structure.errors(free))))
+        if abs(free[0] - before[0]) < 1e-10:
+            return Found(structure, free, True)
+    return Found(structure, free, not iterate)
