@@ -34,7 +34,7 @@ class Frame:
     @staticmethod
     def of(data: object) -> "Frame":
         """From a pandas or Polars frame, an Arrow table or a dict of columns."""
-        source = _as_pandas(data)
+        source = as_pandas(data)
         return Frame(source.index, {}, source)
 
     def __len__(self) -> int:
@@ -193,7 +193,7 @@ def _text(series: "pd.Series[Any]", name: str, kind: str) -> Column:
     return replace(Factor.from_labels(codes, labels).sorted_as_text(), origin="text")
 
 
-def _as_pandas(data: Any) -> pd.DataFrame:
+def as_pandas(data: Any) -> pd.DataFrame:
     library = type(data).__module__.partition(".")[0]
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
