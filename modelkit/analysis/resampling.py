@@ -1,13 +1,14 @@
 """Ways to draw the rows of a data set again: one by one, in whole clusters, or in blocks."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
-from modelkit.errors import ModelError, check_count
+from modelkit.errors import ModelError, check_count, counted
 from modelkit.formula.design import Design
 from modelkit.formula.factor import Factor
 from modelkit.numerics.arrays import IntArray
@@ -39,6 +40,10 @@ class Units(ABC):
     rows: IntArray  # all rows that count, unit by unit
 
     noun: ClassVar[str]
+    title: ClassVar[str]
+
+    def __str__(self) -> str:
+        return counted(self.count, self.noun)
 
     @property
     def count(self) -> int:
@@ -51,8 +56,12 @@ class Units(ABC):
     def rows_of(self, units: IntArray) -> IntArray:
         return self.rows[units]
 
+    def times_drawn(self, units: IntArray) -> IntArray:
+        """How often the draw holds each of `rows`."""
+        return np.bincount(units, minlength=self.count)
+
     @abstractmethod
-    def spread(self, by_unit: np.ndarray) -> np.ndarray:
+    def spread(self, by_unit: IntArray) -> IntArray:
         """A value for each of `rows`, from one for each unit."""
 
     def relabel(self, drawn: Design, units: IntArray) -> Design:
@@ -62,9 +71,9 @@ class Units(ABC):
 
 @dataclass(frozen=True)
 class SingleRows(Units):
-    noun = "row"
+    noun, title = "row", "ORDINARY NONPARAMETRIC BOOTSTRAP"
 
-    def spread(self, by_unit: np.ndarray) -> np.ndarray:
+    def spread(self, by_unit: IntArray) -> IntArray:
         return by_unit
 
 
@@ -73,7 +82,7 @@ class Clusters(Units):
     sizes: IntArray
     inputs: tuple[str, ...] = ()  # the row inputs that name them, or clusters within them
 
-    noun = "cluster"
+    noun, title = "cluster", "CLUSTER BOOTSTRAP"
 
     @staticmethod
     def of(labels: Factor, rows: IntArray, inputs: tuple[str, ...] = ()) -> "Clusters":
@@ -91,9 +100,12 @@ class Clusters(Units):
     def rows_of(self, units: IntArray) -> IntArray:
         sizes = self.sizes[units]
         shifts = np.repeat(self._ends[units] - np.cumsum(sizes), sizes)
-        return self.rows[np.arange(len(shifts)) + shifts]
+        return self.rows.take(np.arange(len(shifts)) + shifts)
 
-    def spread(self, by_unit: np.ndarray) -> np.ndarray:
+    def times_drawn(self, units: IntArray) -> IntArray:
+        return self.spread(super().times_drawn(units))
+
+    def spread(self, by_unit: IntArray) -> IntArray:
         return np.repeat(by_unit, self.sizes)
 
     def relabel(self, drawn: Design, units: IntArray) -> Design:
@@ -120,11 +132,14 @@ class Blocks(Units):
     length: int
     times: object = None  # the design's, in order
 
-    noun = "block"
+    noun, title = "row", "BLOCK BOOTSTRAP FOR TIME SERIES"
+
+    def __str__(self) -> str:
+        return f"{self.count} rows in blocks of {self.length}"
 
     @staticmethod
     def of(rows: IntArray, length: object = None, times: object = None) -> "Blocks":
-        """By default a block has about ∛n rows, the rate that is best for a variance."""
+        """By default a block has 1.5·∛n rows; the cube root is the rate that is best for a variance."""
         chosen = max(round(1.5 * len(rows) ** (1 / 3)), 1) if length is None else check_count("block", length)
         if 2 * chosen > len(rows):
             raise ModelError(
@@ -136,7 +151,7 @@ class Blocks(Units):
         starts = rng.integers(self.count, size=-(-self.count // self.length))
         return np.add.outer(starts, np.arange(self.length)).ravel()[: self.count] % self.count
 
-    def spread(self, by_unit: np.ndarray) -> np.ndarray:
+    def spread(self, by_unit: IntArray) -> IntArray:
         return by_unit[np.arange(self.count) // self.length]
 
     def relabel(self, drawn: Design, units: IntArray) -> Design:
@@ -193,3 +208,36 @@ def _accepts_seed(fit: Results) -> bool:
     except ModelError:
         return False
     return True
+
+
+@dataclass(frozen=True)
+class Failures:
+    """Why replicates failed, and how often."""
+
+    reasons: Counter[str] = field(default_factory=Counter)
+
+    def add(self, error: Exception) -> None:
+        self.reasons[str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"] += 1
+
+    def __add__(self, other: "Failures") -> "Failures":
+        return Failures(self.reasons + other.reasons)
+
+    @property
+    def count(self) -> int:
+        return self.reasons.total()
+
+    @property
+    def commonest(self) -> str:
+        return self.reasons.most_common(1)[0][0]
+
+    def require_enough(self, total: int) -> None:
+        if total - self.count < 2:
+            raise ModelError(f"{self.count} of the {total} replicates failed. The commonest reason: {self.commonest}")
+
+    def messages(self, total: int) -> list[str]:
+        if not self.count:
+            return []
+        return [
+            f"{self.count} of the {total} replicates failed and are left out, which may bias the rest. "
+            f"The commonest reason: {self.commonest}"
+        ]

@@ -73,7 +73,8 @@ def replicate_histogram(
     if len(distinct) <= 60 or np.ptp(values) <= 1e-12 * np.abs(values).max():  # a median takes few values
         ax.vlines(distinct, 0, np.bincount(codes, shares), color=BLUE, linewidth=2.5, alpha=0.7)
     else:
-        ax.hist(values, int(np.clip(np.sqrt(len(values)), 10, 50)), weights=shares, color=BLUE, alpha=0.6)
+        bins = int(np.clip(np.sqrt(len(values)), 10, 50)) if weights is None else 50
+        ax.hist(values, bins, weights=shares, color=BLUE, alpha=0.6)
     for (label, places), (colour, style) in zip(marks.items(), ((RED, "-"), (GREY, "--")), strict=True):
         lines = [ax.axvline(place, color=colour, linestyle=style, linewidth=1.2) for place in places]
         lines[0].set_label(label)

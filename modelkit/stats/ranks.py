@@ -80,7 +80,7 @@ def _signed_rank(given: Given, paired: bool, value: float, side: Side) -> Hypoth
     if exact:
         pvalue = side.pvalue(_signed_rank_cdf(v, n), _signed_rank_cdf(n * (n + 1) / 2 - v, n))
     else:
-        pvalue = float(stats.wilcoxon(shifts, alternative=side.name, correction=True, method="asymptotic").pvalue)
+        pvalue = float(stats.wilcoxon(shifts, alternative=side.name, correction=True, method="approx").pvalue)
     left_out = (f"Left out for being equal to {value:g}: {counted(zeros, 'value')}.",) if zeros else ()
     return HypothesisTest(
         method="Wilcoxon signed rank " + _ending(exact),
@@ -94,11 +94,11 @@ def _signed_rank(given: Given, paired: bool, value: float, side: Side) -> Hypoth
 
 
 def _signed_rank_cdf(v: float, n: int) -> float:
-    """Each rank joins the sum with probability ½. Summing the tail itself keeps the digits of a small p-value."""
-    probabilities = np.ones(1)
+    """Of the 2ⁿ subsets of the ranks, the share whose sum is at most v."""
+    subsets = np.ones(1)  # by their sum
     for rank in range(1, n + 1):
-        probabilities = (np.pad(probabilities, (0, rank)) + np.pad(probabilities, (rank, 0))) / 2
-    return float(probabilities[: round(v) + 1].sum())
+        subsets = np.pad(subsets, (0, rank)) + np.pad(subsets, (rank, 0))
+    return float(subsets[: round(v) + 1].sum() / 2**n)
 
 
 def _rank_sum(given: Given, value: float, side: Side) -> HypothesisTest:

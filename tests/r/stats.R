@@ -30,7 +30,8 @@ for (name in c("tiny", "small", "big")) for (side in c("two.sided", "less", "gre
   case("t_test(D.y, D.x, equal_var=True, value=3", t.test(d$y, d$x, var.equal = TRUE, mu = 3, alternative = side))
   case("t_test(D.m, D.x, paired=True", t.test(d$m, d$x, paired = TRUE, alternative = side))
   case("var_test('m ~ h', D, value=2", var.test(y ~ h, transform(d, y = m), ratio = 2, alternative = side))
-  case("wilcoxon_test(D.m, value=2", wilcox.test(d$m, mu = 2, alternative = side))
+  # A p-value such as 5/32 lies halfway between two printed ones, and R's rounding error picks between them.
+  add(call("wilcoxon_test(D.m, value=2"), wilcox.test(d$m, mu = 2, alternative = side), print = name != "tiny")
   case("wilcoxon_test(D.t, D.s, paired=True, value=3", wilcox.test(d$t, d$s, paired = TRUE, mu = 3, alternative = side))
   case("wilcoxon_test('m ~ h', D, value=0.5", wilcox.test(m ~ h, d, mu = 0.5, alternative = side))
   case("wilcoxon_test('t ~ h', D", wilcox.test(t ~ h, d, alternative = side))

@@ -1,0 +1,160 @@
+"""A model fitted afresh to some of its rows, its predictions for others, and their loss."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from modelkit.analysis.resampling import refit, require_fit
+from modelkit.errors import ModelError, check_choice, collect_warnings
+from modelkit.formula.design import Design
+from modelkit.formula.evaluate import Evaluator
+from modelkit.formula.factor import Factor
+from modelkit.formula.frame import Frame, as_factor
+from modelkit.formula.nodes import Call, Name
+from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
+from modelkit.results.generalised import GeneralisedResults
+from modelkit.results.regression import RegressionResults
+
+LossFunction: TypeAlias = Callable[[FloatArray, FloatArray], Any]
+
+
+def _squared(observed: FloatArray, predicted: FloatArray) -> FloatArray:
+    return (observed - predicted) ** 2
+
+
+def _absolute(observed: FloatArray, predicted: FloatArray) -> FloatArray:
+    return np.abs(observed - predicted)
+
+
+def _misclassified(observed: FloatArray, predicted: FloatArray) -> FloatArray:
+    """The share of the row's trials that are not of the more probable class."""
+    return np.where(predicted > 0.5, 1 - observed, observed)
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A loss for each row. Its mean is weighted as the fit is, and a binomial row by its trials."""
+
+    name: str
+    function: LossFunction
+    observed: FloatArray
+    weights: FloatArray
+
+    @staticmethod
+    def of(fit: RegressionResults, loss: str | LossFunction) -> "Loss":
+        weights = fit._outcome.weights if isinstance(fit, GeneralisedResults) else fit.design.weights
+        name, function = ("your own loss", loss) if callable(loss) else _named_loss(fit, loss)
+        return Loss(name, function, fit._observed, np.ones(fit.design.n) if weights is None else weights)
+
+    def __call__(self, rows: IntArray, predicted: FloatArray) -> FloatArray:
+        with np.errstate(all="ignore"):
+            losses = np.asarray(self.function(self.observed[rows], predicted.copy()), dtype=float)
+        if losses.shape != predicted.shape:
+            raise ModelError("loss must give one number for each row, not their mean: lambda y, fit: abs(y - fit).")
+        if np.isnan(losses).any():
+            raise ModelError("The loss is undefined for some predictions, which may be out of its range. Use another.")
+        return losses
+
+    def mean(self, rows: IntArray, predicted: FloatArray) -> float:
+        return float(np.average(self(rows, predicted), weights=self.weights[rows]))
+
+
+def _named_loss(fit: RegressionResults, loss: str) -> tuple[str, LossFunction]:
+    loss = check_choice("loss", loss, ("squared", "absolute", "deviance", "misclassification"))
+    if loss == "misclassification":
+        if fit._observed.min() < 0 or fit._observed.max() > 1:
+            raise ModelError("loss='misclassification' needs a yes-or-no response, or proportions.")
+        return "misclassification rate", _misclassified
+    if loss == "deviance":
+        return "mean deviance", fit.family.unit_deviance if isinstance(fit, GeneralisedResults) else _squared
+    return f"mean {loss} error", _squared if loss == "squared" else _absolute
+
+
+@dataclass(frozen=True)
+class Relearner:
+    """Fits the model to some rows as if they were all the data: knots, centres and levels are learnt again."""
+
+    fit: RegressionResults
+
+    @staticmethod
+    def of(fit: object, function: str) -> "Relearner":
+        fit = require_fit(fit, function)
+        if not isinstance(fit, RegressionResults):
+            raise ModelError(f"{function} needs a regression, whose predictions have a loss, not {fit.estimator.name}.")
+        return Relearner(fit)
+
+    @cached_property
+    def fitted(self) -> FloatArray:
+        return self.fit._mu
+
+    @cached_property
+    def _whole(self) -> Design:
+        """The design, with any array that predictions need turned into an ordinary column."""
+        design = self.fit.design
+        data, inputs = design.data.fork(), dict(design.recipe.inputs)
+        for name, item in design.recipe.inputs.items():
+            if item.predicts and item.source == Name(f"({name})"):
+                data.columns[f"({name} by row)"] = data[f"({name})"]
+                inputs[name] = replace(item, source=Name(f"({name} by row)"))
+        return replace(design, data=data, recipe=replace(design.recipe, inputs=inputs))
+
+    def design(self, rows: IntArray) -> Design:
+        """The response is not learnt again, so that all predictions are on one scale."""
+        design, response = self._whole.relearn(rows), self._whole.response
+        if design.n < len(rows) or response is None:
+            raise ModelError("A term is undefined in some rows once it is learnt from them alone.")
+        return design.with_response(response[rows])
+
+    def predict(self, training: Design, rows: IntArray, rng: np.random.Generator) -> tuple[FloatArray, list[str]]:
+        """Predictions for these rows from a fit to `training`; NaN, with the reason, where there is none."""
+        again, frame = refit(self.fit, training, rng), self._whole.data.take(self._whole.positions[rows])
+        predicted = np.full(len(rows), np.nan)
+        with collect_warnings() as warnings:
+            known = _has_known_levels(training, frame)
+            if known.any():
+                predicted[known] = again.predict(frame.take(known))
+        problems = [f"In a training part: {message}" for message in warnings if "aliased" in message]
+        if np.isnan(predicted).any():
+            problems.insert(0, "Some rows have a level, or a value, that the training part does not cover.")
+        return predicted, problems
+
+
+def _has_known_levels(training: Design, frame: Frame) -> BoolArray:
+    evaluator, known = Evaluator(frame, training.recipe.functions, training.memories), np.ones(len(frame), dtype=bool)
+    for label, coding in training.layout.codings.items():
+        value = evaluator.variable(training.formula.variables[label])
+        if isinstance(value, Factor):
+            known &= ~value.recoded(coding.levels).missing
+    return known
+
+
+def has_fixed_span(design: Design) -> bool:
+    """Whether learning the terms from other rows leaves the space of the columns as it is.
+
+    So it is if they learn nothing, or only centre and scale main effects beside an intercept. Knots do change it.
+    """
+    formula = design.formula
+    learnt = {label for label, memory in design.memories.items() if memory} - {str(formula.response)}
+    in_interactions = {label for term in formula.terms if len(term) > 1 for label in term}
+    harmless = {
+        label
+        for label, node in formula.variables.items()
+        if isinstance(node, Call) and node.function in ("poly", "scale") and label not in in_interactions
+    }
+    elsewhere = [*map(str, formula.variables.values()), *map(str, formula.offsets)]
+    nested = {label for label in learnt if any(label in other and label != other for other in elsewhere)}
+    return not learnt or (formula.intercept and learnt <= harmless and not nested)
+
+
+def row_labels(design: Design, groups: object) -> Factor:
+    """A label for each of the design's rows, from a column of its data or from one value for each row of the data."""
+    data = design.data.fork()
+    if not isinstance(groups, str):
+        data.attach("(folds)", groups, "groups")
+    labels = as_factor(data[groups if isinstance(groups, str) else "(folds)"])[design.kept]
+    if labels.missing.any():
+        raise ModelError("groups is missing for some of the fit's rows. Give each a group, or fit without them.")
+    return labels
