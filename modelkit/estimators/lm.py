@@ -7,15 +7,15 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from modelkit.errors import warn
 from modelkit.formula.design import Design
 from modelkit.numerics.least_squares import least_squares
 from modelkit.report.display import Display
 from modelkit.report.layouts import named_values, quartile_table
 from modelkit.report.numbers import format_general, format_number, format_pvalues
 from modelkit.results.base import Parts
-from modelkit.results.estimator import Abilities, Estimator
-from modelkit.results.linear import LinearResults, sum_of_squares
+from modelkit.results.estimator import Abilities
+from modelkit.results.linear import LinearResults, sum_of_squares, warn_if_exact
+from modelkit.results.sandwich import SandwichEstimator
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -26,12 +26,16 @@ class LmResults(LinearResults):
         sigma = format_number(float(f"{math.sqrt(self.scale):.4g}"))
         lines = [f"Residual standard error: {sigma} on {self.df_resid} degrees of freedom", *self._deleted()]
         if self.df_model:
-            r2, adjusted, f = (format_general(x, 4) for x in (self.rsquared, self.rsquared_adj, self.fvalue))
-            pvalue = format_pvalues([self.f_pvalue], 4)[0]
-            lines.append(f"Multiple R-squared:  {r2},\tAdjusted R-squared:  {adjusted} ")
-            lines.append(f"F-statistic: {f} on {self.df_model} and {self._test_df} DF,  p-value: {pvalue}")
-        coefficients = self._coefficient_table() if self._names else "No Coefficients"
-        return [self._residual_part(), "", coefficients, "", "\n".join(lines)]
+            r2, adjusted = (format_general(x, 4) for x in (self.rsquared, self.rsquared_adj))
+            lines += [f"Multiple R-squared:  {r2},\tAdjusted R-squared:  {adjusted} ", self._f_line()]
+        return [self._residual_part(), "", *self._coefficient_parts(), "", "\n".join(lines)]
+
+    def _f_line(self) -> str:
+        label = "Wald F-statistic" if self._cov_note else "F-statistic"
+        if self._cov_note and math.isnan(self.fvalue):
+            return f"{label}: none, as the robust covariance of the {self.df_model} coefficients is singular"
+        f, pvalue = format_general(self.fvalue, 4), format_pvalues([self.f_pvalue], 4)[0]
+        return f"{label}: {f} on {self.df_model} and {self._test_df} DF,  p-value: {pvalue}"
 
     def _residual_part(self) -> Display | str:
         weights, residuals = self.design.weights, self._residuals("pearson")
@@ -44,11 +48,12 @@ class LmResults(LinearResults):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class LinearModel(Estimator):
+class LinearModel(SandwichEstimator):
     """Least squares: β = (X'WX)⁻¹X'Wy, with covariance σ²(X'WX)⁻¹ and σ² = Σ wᵢeᵢ² / (n − p).
 
     weights: a column's name or an array; row i has variance σ²/wᵢ.
     offset: a column's name or an array, added to Xβ with no coefficient.
+    cov_type: None, or a sandwich covariance: "HC0" to "HC3", "cluster" with `groups`, or "HAC" with `lags`.
 
     >>> import modelkit as mk
     >>> mk.Model("eruptions ~ waiting", mk.datasets.load("faithful")).fit().params.round(4).tolist()
@@ -59,7 +64,10 @@ class LinearModel(Estimator):
     offset: str | ArrayLike | None = None
 
     name = "lm"
-    abilities = Abilities(offsets=True, examples=(("y ~ x + z + g", {}), ("y ~ x * g", {"weights": "w"})))
+    abilities = Abilities(
+        offsets=True,
+        examples=(("y ~ x + z + g", {}), ("y ~ x * g", {"weights": "w", "cov_type": "cluster", "groups": "id"})),
+    )
     _results: ClassVar[type[LinearResults]] = LmResults
 
     def fit(self, design: Design) -> LinearResults:
@@ -68,10 +76,7 @@ class LinearModel(Estimator):
         rss = sum_of_squares(y - design.matrix @ solution.coef, weights)
         df_resid = design.nobs - solution.rank
         scale = rss / df_resid if df_resid else math.nan
-        if not df_resid:
-            warn(f"There are as many coefficients as rows, {design.nobs}, so no errors or tests can be estimated.")
-        elif rss <= 1e-29 * sum_of_squares(y, weights):
-            warn("The fit is essentially perfect, so its standard errors and tests reflect only rounding.")
+        warn_if_exact(design.nobs, solution.rank, rss <= 1e-29 * sum_of_squares(y, weights))
         return self._results(
             design=design,
             estimator=self,
@@ -81,4 +86,4 @@ class LinearModel(Estimator):
             _coef=solution.estimates,
             _cov=solution.unscaled.scaled(scale),
             _solution=solution,
-        )
+        )._with_sandwich(self)

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, xlog1py, xlogy
+from scipy.special import betaln, gammaln, xlog1py, xlogy
 
 from modelkit.errors import ModelError, check_choice, listing
-from modelkit.families.links import LINKS, Link
+from modelkit.families.links import LINKS, TINY, Link
 from modelkit.numerics.arrays import FloatArray
 
 
@@ -23,6 +23,14 @@ class Outcome:
 
     def take(self, rows: slice | np.ndarray) -> "Outcome":
         return Outcome(self.y[rows], self.weights[rows], None if self.trials is None else self.trials[rows], self.event)
+
+
+class RowTerms(NamedTuple):
+    """What each row adds to the deviance, to the score and to the information, at a dispersion of 1."""
+
+    deviances: FloatArray  # w·d(y, μ); infinite if μ is outside its range
+    scores: FloatArray  # ∂ℓ/∂η = w·(y − μ)·μ'/V(μ), where μ' = dμ/dη
+    weights: FloatArray  # w·μ'²/V(μ)
 
 
 @dataclass(frozen=True)
@@ -65,6 +73,36 @@ class Family(ABC):
             return np.inf
         return float(np.sum(outcome.weights * self.unit_deviance(outcome.y, mu)))
 
+    def row_terms(self, outcome: Outcome, eta: FloatArray) -> RowTerms:
+        """The rows' shares of the likelihood at the linear predictor η."""
+        mu, slope, (low, high) = self.link.inverse(eta), self.link.slope(eta), self.mean_range
+        deviances = outcome.weights * self.unit_deviance(outcome.y, mu)
+        factor = outcome.weights * (slope / self.variance(mu))
+        terms = RowTerms(deviances, factor * (outcome.y - mu), factor * slope)
+        if not (low < mu.min() and mu.max() < high):
+            deviances[~((low < mu) & (mu < high))] = np.inf
+            for values in terms:
+                values[outcome.weights == 0] = 0  # a row that does not count sets no bounds
+        return terms
+
+    @property
+    def has_edge(self) -> bool:
+        """Whether some values of η give no valid mean, as under Poisson's identity link."""
+        low, high = self.mean_range
+        if self.link.name == "log":
+            return high < np.inf
+        return self.link.tails is None and not (self.link.name == "identity" and low == -np.inf)
+
+
+def _floored_log(values: FloatArray) -> FloatArray:
+    """A logarithm that is finite at 0, for products such as y·log y."""
+    return np.log(np.maximum(values, 1e-300))
+
+
+def _log_ratio(y: FloatArray, mu: FloatArray) -> FloatArray:
+    """log(y/μ), exact where the two are close, and finite at y = 0."""
+    return np.log1p(np.maximum((y - mu) / mu, TINY - 1))
+
 
 class Gaussian(Family):
     name = printed_name = "gaussian"
@@ -103,6 +141,19 @@ class Binomial(Family):
             return -2 * np.log(y * mu + (1 - y) * (1 - mu))
         return 2 * (xlogy(y, y / mu) + xlogy(1 - y, (1 - y) / (1 - mu)))
 
+    def row_terms(self, outcome: Outcome, eta: FloatArray) -> RowTerms:
+        """From logarithms, so that a row far on the wrong side pulls on the fit as hard as it should."""
+        if self.link.tails is None:
+            return super().row_terms(outcome, eta)
+        tails, successes = self.link.tails(eta), outcome.weights * outcome.y
+        failures = outcome.weights - successes
+        log_ratio = successes * tails.log_success + failures * tails.log_failure
+        if (successes * failures).any():
+            log_ratio -= successes * _floored_log(outcome.y) + failures * _floored_log(1 - outcome.y)
+        # The floor keeps a column from looking aliased once all its rows are fitted exactly.
+        weights = outcome.weights * np.maximum(tails.rise * tails.fall, TINY)
+        return RowTerms(-2 * log_ratio, successes * tails.rise - failures * tails.fall, weights)
+
     def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:
         trials = outcome.weights if outcome.trials is None else outcome.trials
         n, k = np.round(trials), np.round(trials * outcome.y)
@@ -127,7 +178,7 @@ class Poisson(Family):
         return mu
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
-        return 2 * (xlogy(y, y / mu) - (y - mu))
+        return 2 * (y * _log_ratio(y, mu) - (y - mu))
 
     def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:
         return outcome.weights * (xlogy(outcome.y, mu) - mu - gammaln(outcome.y + 1))
@@ -151,11 +202,11 @@ class NegativeBinomial(Poisson):
         return mu + mu**2 / self.theta
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
-        return np.asarray(2 * (xlogy(y, y / mu) - (y + self.theta) * np.log1p((y - mu) / (mu + self.theta))))
+        return 2 * (y * _log_ratio(y, mu) - (y + self.theta) * np.log1p((y - mu) / (mu + self.theta)))
 
     def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:
         y, theta = outcome.y, self.theta
-        ways = gammaln(y + theta) - gammaln(theta) - gammaln(y + 1)
+        ways = -betaln(theta, y + 1) - np.log(y + theta)
         return np.asarray(outcome.weights * (ways + xlogy(y, mu / (mu + theta)) - theta * np.log1p(mu / theta)))
 
     def draw(self, rng: np.random.Generator, mu: FloatArray, weights: FloatArray, scale: float) -> FloatArray:
@@ -170,7 +221,8 @@ class Gamma(Family):
         return mu**2
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
-        return 2 * ((y - mu) / mu - np.log(y / mu))
+        ratio = y / mu
+        return 2 * (ratio - 1 - np.log(ratio))
 
     def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:
         """As in R, a weight counts a row that many times here, though it divides the variance elsewhere."""

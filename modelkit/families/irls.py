@@ -1,12 +1,13 @@
 """Iteratively reweighted least squares: Fisher scoring for a generalised linear model.
 
 Each step regresses the working response z = η + (y − μ)/μ' on the model with weights w·μ'²/V(μ), where μ' = dμ/dη,
-and is halved until the (penalised) deviance does not rise.
+and is halved until the (penalised) deviance falls. `irls` takes any weighted fit, a penalised one too; scoring.py runs
+the same loop on the blocks of a model matrix.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from modelkit.errors import ModelError
 from modelkit.families.family import Family, Outcome
 from modelkit.numerics.arrays import FloatArray, row_blocks
 
-MAX_HALVINGS = 40
+MAX_HALVINGS = 80
+TOLERANCE = 1e-14
 
 
 class HasCoefficients(Protocol):
@@ -23,6 +25,7 @@ class HasCoefficients(Protocol):
 
 
 Solution = TypeVar("Solution", bound=HasCoefficients)
+State = TypeVar("State")
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,53 @@ class Scoring(Generic[Solution]):
     solution: Solution  # the last weighted fit; at convergence, its weights are those at `coef`
     iterations: int
     converged: bool
+
+
+class Step(NamedTuple, Generic[Solution]):
+    """What Fisher scoring proposes from some coefficients."""
+
+    change: FloatArray
+    gain: float  # the fall in the objective that it promises
+    size: float  # of the objective, to judge the gain by
+    solution: Solution
+
+
+class Descent(NamedTuple, Generic[State, Solution]):
+    coef: FloatArray
+    state: State  # at `coef`
+    step: Step[Solution]  # from `coef`, not taken
+    iterations: int
+    converged: bool
+
+
+def descend(
+    start: tuple[FloatArray, State],
+    at: Callable[[FloatArray], State],
+    objective: Callable[[FloatArray, State], float],
+    propose: Callable[[FloatArray, State], Step[Solution]],
+    tolerance: float = TOLERANCE,
+    max_iterations: int = 100,
+) -> Descent[State, Solution]:
+    """Take the proposed steps until one promises less than `tolerance` times the objective's size.
+
+    A step is halved until it keeps a tenth of its promise. `at(coef)` evaluates the model, and is the costly part.
+    """
+    coef, state = start
+    for iteration in range(1, max_iterations + 1):
+        step = propose(coef, state)
+        if step.gain <= tolerance * step.size or iteration == max_iterations:
+            return Descent(coef, state, step, iteration, step.gain <= tolerance * step.size)
+        for halvings in range(MAX_HALVINGS):
+            share = 0.5**halvings
+            trial = coef + share * step.change
+            trial_state = at(trial)
+            fall = objective(coef, state) - objective(trial, trial_state)
+            if kept_promise := fall >= 0.1 * share * step.gain - 1e-13 * step.size:
+                break
+        if not kept_promise or (fall <= 0 and step.gain > 1e-12 * step.size):  # rounding, or the valid range's edge
+            break
+        coef, state = trial, trial_state
+    return Descent(coef, state, step, iteration, step.gain <= 1e-8 * step.size)
 
 
 def linearise(family: Family, outcome: Outcome, eta: FloatArray) -> Working:
@@ -66,7 +116,7 @@ def irls(
     offset: FloatArray | None = None,
     start: FloatArray | None = None,
     penalty: Callable[[FloatArray], float] = lambda coef: 0.0,
-    tolerance: float = 1e-14,
+    tolerance: float = TOLERANCE,
     max_iterations: int = 100,
 ) -> Scoring[Solution]:
     """Minimise deviance + penalty.
@@ -82,24 +132,20 @@ def irls(
         z = working.eta + working.residuals if with_residuals else working.eta
         return solve(z if offset is None else z - offset, working.weights)
 
-    coef, current = _valid_start(family, outcome, at, step_from, start)
-    for iteration in range(1, max_iterations + 1):
-        solution = step_from(current)
-        step, objective = solution.coef - coef, current.deviance + penalty(coef)
-        size = objective + (0.1 if family.scale_is_known else 1e-10 * _sum_of_squares(current.eta, current.weights))
-        gain = _sum_of_squares(predict(step), current.weights) + penalty(step)
-        if gain <= tolerance * size:
-            return Scoring(coef, current, solution, iteration, True)
-        for _ in range(MAX_HALVINGS):
-            trial = at(coef + step)
-            change = trial.deviance + penalty(coef + step) - objective
-            if change <= 1e-13 * size:
-                break
-            step = step / 2
-        if change > 1e-13 * size or (change >= 0 and gain > 1e-12 * size):  # rounding, or the edge of the valid range
-            return Scoring(coef, current, solution, iteration, gain <= 1e-8 * size)
-        coef, current = coef + step, trial
-    return Scoring(coef, current, solution, max_iterations, False)
+    def objective(coef: FloatArray, working: Working) -> float:
+        return working.deviance + penalty(coef)
+
+    def propose(coef: FloatArray, working: Working) -> Step[Solution]:
+        solution = step_from(working)
+        change = solution.coef - coef
+        floor = 0.1 if family.scale_is_known else 1e-10 * _sum_of_squares(working.eta, working.weights)
+        gain = _sum_of_squares(predict(change), working.weights) + penalty(change)
+        return Step(change, gain, objective(coef, working) + floor, solution)
+
+    end = descend(
+        _valid_start(family, outcome, at, step_from, start), at, objective, propose, tolerance, max_iterations
+    )
+    return Scoring(end.coef, end.state, end.step.solution, end.iterations, end.converged)
 
 
 def _sum_of_squares(values: FloatArray, weights: FloatArray) -> float:
@@ -124,7 +170,11 @@ def _valid_start(
             coef = step_from(guess, with_residuals).coef
             if np.isfinite((working := at(coef)).deviance):
                 return coef, working
-    raise ModelError(
+    raise no_valid_start(family)
+
+
+def no_valid_start(family: Family) -> ModelError:
+    return ModelError(
         f"No coefficients were found that keep the {family.name} means valid under the {family.link.name} link. "
         "Add an intercept, or use another link."
     )

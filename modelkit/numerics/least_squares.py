@@ -6,7 +6,11 @@ comes from Householder QR on blocks of rows. A factor of many levels is first sw
 subtracting their means within each level (Frisch and Waugh), so it never enters R.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,11 +19,13 @@ from modelkit.errors import ModelError
 from modelkit.numerics.aliasing import drop_aliased, latest_columns, triangular_inverse
 from modelkit.numerics.arrays import BoolArray, FloatArray, require_memory, row_blocks
 from modelkit.numerics.covariance import Covariance
-from modelkit.numerics.model_matrix import Cells, ModelMatrix
+from modelkit.numerics.model_matrix import Block, Cells, CrossProducts, ModelMatrix
 
 SMALL_PROBLEM = 2e6  # n·p², below which QR costs next to nothing
 LARGEST_INFLATION = 1e6  # the variance inflation factor up to which cross-products are used
 MANY_LEVELS = 100
+
+Response: TypeAlias = Callable[[slice], tuple[FloatArray, FloatArray | None]]  # y and the weights of some rows
 
 
 @dataclass(frozen=True)
@@ -43,31 +49,103 @@ class LeastSquares:
         return np.where(self.aliased, np.nan, self.coef)
 
 
+@dataclass(frozen=True)
+class _Sums:
+    """X'WX, X'Wy and y'Wy."""
+
+    products: CrossProducts
+    xy: FloatArray
+    yy: float
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        return _Sums(self.products + other.products, self.xy + other.xy, self.yy + other.yy)
+
+
 def least_squares(matrix: ModelMatrix | FloatArray, y: FloatArray, weights: FloatArray | None = None) -> LeastSquares:
     """Regress `y` on the matrix. Of columns that depend on each other, the last is dropped."""
     if not isinstance(matrix, ModelMatrix):
         matrix = ModelMatrix.from_array(matrix)
-    large = [cells for cells in matrix.cells if len(cells.columns) >= MANY_LEVELS and cells.is_orthogonal]
-    if large:
-        return _solve_around(max(large, key=lambda cells: len(cells.columns)), matrix, y, weights)
-    joined = _join(matrix, y)
-    triangle = None if matrix.n * joined.p**2 < SMALL_PROBLEM else _cholesky(joined.cross_products(weights)[0])
+    require_room(matrix)
+    sample = y[:: max(len(y) // 1000, 1)]
+    centre = float(sample.sum() / len(sample)) if matrix.intercept and len(y) else 0.0
+    centred = _solve(matrix, lambda rows: (y[rows] - centre, None if weights is None else weights[rows]))
+    return uncentre(centred, matrix, centre)
+
+
+def factorise(
+    matrix: ModelMatrix, weights: Callable[[slice], FloatArray], products: CrossProducts | None
+) -> LeastSquares:
+    """(X'WX)⁻¹ and the aliased columns of the centred matrix, with zero coefficients.
+
+    `weights(rows)` is called only if the cross-products are not given, or would lose too many digits.
+    """
+    sums = None if products is None else _Sums(products, np.zeros(matrix.p), 1.0)
+    return _solve(matrix, lambda rows: (np.zeros(rows.stop - rows.start), weights(rows)), sums)
+
+
+def uncentre(centred: LeastSquares, matrix: ModelMatrix, centre: float = 0.0) -> LeastSquares:
+    """Move a solution back to the original origin, which changes only the intercept. `centre` was taken from y."""
+    if not matrix.intercept:
+        return centred
+    coef, root, null_space = map(matrix.from_centred, (centred.coef, centred.unscaled.root, centred.null_space))
+    coef[0] += centre
+    effects = None if centred.effects is None else centred.effects.copy()
+    if effects is not None and centred.rank:
+        effects[0] += centre / centred.unscaled.root[0, 0]
+    unscaled = replace(centred.unscaled, root=root)
+    return replace(centred, coef=coef, unscaled=unscaled, null_space=null_space, effects=effects)
+
+
+def is_small(matrix: ModelMatrix) -> bool:
+    """Whether the solver goes straight to QR, and so has no use for cross-products."""
+    return matrix.n * (matrix.p + 1) ** 2 < SMALL_PROBLEM and _factor_to_sweep(matrix) is None
+
+
+def require_room(matrix: ModelMatrix) -> None:
+    """Refuse a matrix whose factorisation cannot fit in memory."""
+    swept = _factor_to_sweep(matrix)
+    others = matrix.p - (0 if swept is None else len(matrix.cells[swept].columns))
+    require_memory(5 * matrix.p * others, f"A fit with {matrix.p:,} columns", "Use fewer terms or merge rare levels.")
+
+
+def _factor_to_sweep(matrix: ModelMatrix) -> int | None:
+    """The position of the largest factor that is worth sweeping out, if there is one."""
+    large = [i for i, cells in enumerate(matrix.cells) if len(cells.columns) >= MANY_LEVELS and cells.is_orthogonal]
+    return max(large, key=lambda i: len(matrix.cells[i].columns), default=None)
+
+
+def _solve(matrix: ModelMatrix, response: Response, sums: _Sums | None = None) -> LeastSquares:
+    """The solution for the centred matrix."""
+    triangle = None
+    if not is_small(matrix):
+        sums = sums or _add_up(matrix, response)
+        if (swept := _factor_to_sweep(matrix)) is not None:
+            return _solve_around(swept, matrix, response, sums)
+        triangle = _cholesky(_bordered(sums.products.written_out(matrix)[0], sums.xy, sums.yy))
     if triangle is None:
-        triangle = _householder(joined, weights)
-    centred = _back_substitute(triangle, _sizes(joined, np.einsum("ij,ij->j", triangle, triangle)))
-    return _uncentre(centred, joined.shift) if matrix.intercept else centred
+        triangle = _householder(matrix, response)
+    return _back_substitute(triangle, _sizes(matrix, np.einsum("ij,ij->j", triangle, triangle)))
 
 
-def _join(matrix: ModelMatrix, y: FloatArray) -> ModelMatrix:
-    require_memory(5 * matrix.p**2, f"A fit with {matrix.p:,} columns", "Use fewer terms or merge rare levels.")
-    return matrix.with_column(y)
+def _add_up(matrix: ModelMatrix, response: Response) -> _Sums:
+    def of_block(block: Block) -> _Sums:
+        y, weights = response(block.rows)
+        weighted = y if weights is None else y * weights
+        return _Sums(block.cross_products(weights), block.transpose_times(weighted), float(np.sum(weighted * y)))
+
+    return reduce(add, matrix.map_blocks(of_block))
 
 
-def _sizes(joined: ModelMatrix, squares: FloatArray) -> FloatArray:
-    """The norms of X's columns before centring, to within a factor of √2, from the centred sums of squares."""
+def _bordered(gram: FloatArray, xy: FloatArray, yy: float) -> FloatArray:
+    """The cross-products of [X y]."""
+    return np.vstack([np.column_stack([gram, xy]), np.append(xy, yy)])
+
+
+def _sizes(matrix: ModelMatrix, squares: FloatArray) -> FloatArray:
+    """The norms of X's columns before centring, to within a factor of √2, from the sums of squares of centred [X y]."""
     if not np.isfinite(squares).all():
         raise ModelError("The values are too large to be squared (beyond 1e150). Rescale the columns.")
-    return np.asarray((np.sqrt(squares) + np.abs(joined.shift) * np.sqrt(squares[0]))[:-1])
+    return np.asarray(np.sqrt(squares[:-1]) + np.abs(matrix.shift) * np.sqrt(squares[0]))
 
 
 def _cholesky(gram: FloatArray, squares: FloatArray | None = None) -> FloatArray | None:
@@ -79,20 +157,21 @@ def _cholesky(gram: FloatArray, squares: FloatArray | None = None) -> FloatArray
     return np.asarray(triangle) if inflation.max() < LARGEST_INFLATION else None
 
 
-def _householder(
-    joined: ModelMatrix, weights: FloatArray | None, swept: tuple[Cells, FloatArray] | None = None
-) -> FloatArray:
+def _householder(matrix: ModelMatrix, response: Response, swept: tuple[Cells, FloatArray] | None = None) -> FloatArray:
     """R by QR, with each block of rows stacked under the R of the rows before it."""
-    triangle = np.zeros((joined.p, joined.p))
-    for rows in row_blocks(joined.n, joined.p, least=max(1024, 4 * joined.p)):
-        block = joined.to_array(rows, centred=True)
+    width = matrix.p + 1
+    triangle = np.zeros((width, width))
+    for rows in row_blocks(matrix.n, width, least=max(1024, 4 * width)):
+        above = width if rows.start else 0
+        stacked = np.empty((above + rows.stop - rows.start, width), order="F")
+        stacked[:above], block = triangle[:above], stacked[above:]
+        block[:, -1], weights = response(rows)
+        block[:, :-1] = matrix.to_array(rows, centred=True)
         if swept:
             block -= swept[0].take(rows).times(swept[1])
         if weights is not None:
-            block *= np.sqrt(weights[rows, None])
-        if rows.start:
-            block = np.vstack([triangle, block])
-        factored = lapack.dgeqrf(block, lwork=64 * joined.p, overwrite_a=True)[0][: joined.p]
+            block *= np.sqrt(weights[:, None])
+        factored = lapack.dgeqrf(stacked, lwork=64 * width, overwrite_a=True)[0][:width]
         triangle[: len(factored)] = np.triu(factored)
     return triangle
 
@@ -109,31 +188,21 @@ def _back_substitute(triangle: FloatArray, sizes: FloatArray) -> LeastSquares:
     return LeastSquares(coef, aliased, Covariance(root), null_space, log_det, effects)
 
 
-def _uncentre(centred: LeastSquares, shift: FloatArray) -> LeastSquares:
-    """Move the solution back to the original origin, which changes only the intercept. `shift` ends with y's."""
-    if centred.effects is not None and centred.rank:
-        centred.effects[0] += shift[-1] / centred.unscaled.root[0, 0]
-    for values in (centred.coef, centred.unscaled.root, centred.null_space):
-        values[0] -= shift[:-1] @ values
-    centred.coef[0] += shift[-1]
-    return centred
-
-
-def _solve_around(factor: Cells, matrix: ModelMatrix, y: FloatArray, weights: FloatArray | None) -> LeastSquares:
-    """Solve with the factor's columns Z swept out: Z'WZ is diagonal, so regression on Z is taking means."""
-    others = np.ones(matrix.p, dtype=bool)
+def _solve_around(position: int, matrix: ModelMatrix, response: Response, sums: _Sums) -> LeastSquares:
+    """Solve with a factor's columns Z swept out: Z'WZ is diagonal, so regression on Z is taking means."""
+    factor, others = matrix.cells[position], np.ones(matrix.p, dtype=bool)
     others[factor.columns] = False
-    joined = _join(matrix.select(others), y)
-    require_memory(5 * matrix.p * joined.p, f"A fit with {matrix.p:,} columns", "Use fewer terms or merge rare levels.")
-    gram, (border,) = joined.cross_products(weights, [factor])
-    counts = factor.squared().totals(weights)
+    rest = matrix.select(others)
+    gram, (border,) = sums.products.written_out(matrix, apart=[position])
+    gram, border = _bordered(gram, sums.xy[others], sums.yy), np.column_stack([border, sums.xy[factor.columns]])
+    counts = factor.coding.power(2).T @ sums.products.tables[position, position]
     filled = counts > 0
     reciprocal = np.divide(1, counts, out=np.zeros(len(counts)), where=filled)
     means = border * reciprocal[:, None]
     triangle = _cholesky(gram - border.T @ means, np.diag(gram))
     if triangle is None:
-        triangle = _householder(joined, weights, (factor, means))
-    sizes = _sizes(joined, np.diag(gram))
+        triangle = _householder(rest, response, (factor, means))
+    sizes = _sizes(rest, np.diag(gram))
     within = _back_substitute(triangle, sizes)
 
     def merge(of_others: FloatArray, of_factor: FloatArray) -> FloatArray:
@@ -158,17 +227,13 @@ def _solve_around(factor: Cells, matrix: ModelMatrix, y: FloatArray, weights: Fl
         log_det=within.log_det + float(np.log(counts[filled]).sum()),
         effects=None,
     )
-    if joined.intercept:
-        solution = _uncentre(solution, np.append(merge(joined.shift[:-1], 0 * counts), joined.shift[-1]))
-    return solution if found_the_latest else _solve_without_aliased(solution, matrix, y, weights)
+    return solution if found_the_latest else _solve_without_aliased(solution, matrix, response)
 
 
-def _solve_without_aliased(
-    first: LeastSquares, matrix: ModelMatrix, y: FloatArray, weights: FloatArray | None
-) -> LeastSquares:
+def _solve_without_aliased(first: LeastSquares, matrix: ModelMatrix, response: Response) -> LeastSquares:
     """Solve again, since sweeping the factor out first dropped a column that stands before it."""
     kept = ~first.aliased
-    second = least_squares(matrix.select(kept), y, weights)
+    second = _solve(matrix.select(kept), response)
 
     def embed(values: FloatArray) -> FloatArray:
         full = np.zeros((matrix.p, *values.shape[1:]))

@@ -1,16 +1,23 @@
 """A model matrix that keeps factors as codes, so that dummy columns are never written out."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, TypeAlias
+from functools import cached_property, reduce
+from operator import add
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, require_memory, row_blocks
+from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, require_memory
+from modelkit.numerics.threads import map_blocks
 
 Selection: TypeAlias = slice | IntArray | BoolArray
+Value = TypeVar("Value")
+
+BLOCK_ROWS = 2**15  # enough that numpy's work outweighs the interpreter's, which threads must take turns at
+NARROW = 40  # numeric columns up to which blocks are spread over threads; beyond it BLAS has threads of its own
 
 
 @dataclass(frozen=True)
@@ -64,14 +71,19 @@ class Cells:
             self.coding.T @ np.bincount(self.codes, _product(values, self.multiplier), self.count).astype(float)
         )
 
-    def cross(self, other: "Cells", weights: FloatArray | None) -> FloatArray:
-        """self' W other, from the weighted two-way table of the cells."""
+    def table(self, other: "Cells", weights: FloatArray | None, same_codes: bool) -> FloatArray:
+        """The weighted two-way table of the cells, flattened; only its diagonal if the codes are the same."""
         amounts = _product(weights, _product(self.multiplier, other.multiplier))
+        if same_codes:
+            return np.bincount(self.codes, amounts, self.count).astype(float, copy=False)
+        pairs = self.codes * other.count + other.codes
+        return np.bincount(pairs, amounts, self.count * other.count).astype(float, copy=False)
+
+    def cross(self, other: "Cells", table: FloatArray) -> FloatArray:
+        """self' W other, from their table."""
         if self.codes is other.codes:
-            diagonal = sparse.diags_array(np.bincount(self.codes, amounts, self.count).astype(float))
-            return np.asarray((self.coding.T @ diagonal @ other.coding).toarray())
-        table = np.bincount(self.codes * other.count + other.codes, amounts, self.count * other.count)
-        return np.asarray(self.coding.T @ table.reshape(self.count, other.count).astype(float) @ other.coding)
+            return np.asarray((self.coding.T @ sparse.diags_array(table) @ other.coding).toarray())
+        return np.asarray(self.coding.T @ table.reshape(self.count, other.count) @ other.coding)
 
 
 def _product(left: FloatArray | None, right: FloatArray | None) -> FloatArray | None:
@@ -91,6 +103,7 @@ class ModelMatrix:
     numbers: tuple[Numbers, ...]
     cells: tuple[Cells, ...] = ()
     intercept: bool = False
+    origin: FloatArray | None = None  # the shift, if it is not to be found from these rows
 
     @staticmethod
     def from_array(values: FloatArray, intercept: bool = False) -> "ModelMatrix":
@@ -100,6 +113,8 @@ class ModelMatrix:
     @cached_property
     def shift(self) -> FloatArray:
         """A value near the middle of each numeric column: the mean of about a thousand of its rows."""
+        if self.origin is not None:
+            return self.origin
         shift = np.zeros(self.p)
         if self.intercept and self.n:
             for part in self.numbers:
@@ -116,7 +131,10 @@ class ModelMatrix:
         """Some of the rows."""
         numbers = tuple(Numbers(part.columns, part.values[rows]) for part in self.numbers)
         n = len(range(self.n)[rows]) if isinstance(rows, slice) else len(np.arange(self.n)[rows])
-        return replace(self, n=n, numbers=numbers, cells=tuple(part.take(rows) for part in self.cells))
+        shared: dict[int, IntArray] = {}  # terms on the same factor keep one array of codes between them
+        cells = [(id(part.codes), part.take(rows)) for part in self.cells]
+        taken = tuple(replace(part, codes=shared.setdefault(key, part.codes)) for key, part in cells)
+        return replace(self, n=n, numbers=numbers, cells=taken)
 
     def select(self, keep: BoolArray) -> "ModelMatrix":
         """The columns where `keep` is true."""
@@ -131,7 +149,9 @@ class ModelMatrix:
             for part in self.cells
             if (kept := keep[part.columns]).any()
         )
-        return ModelMatrix(self.n, int(keep.sum()), numbers, cells, self.intercept and bool(keep[0]))
+        intercept = self.intercept and bool(keep[0])
+        origin = self.origin[keep] if intercept and self.origin is not None else None
+        return ModelMatrix(self.n, int(keep.sum()), numbers, cells, intercept, origin)
 
     def with_column(self, values: FloatArray) -> "ModelMatrix":
         """The matrix with one more column at its end."""
@@ -151,25 +171,49 @@ class ModelMatrix:
             values -= self.shift
         return values
 
-    def _centred_numbers(self, rows: slice) -> FloatArray:
-        block = np.empty((rows.stop - rows.start, len(self._numeric_columns)), order="F")
+    def map_blocks(self, work: Callable[["Block"], Value]) -> Iterator[Value]:
+        """One pass over the rows: `work(block)` for each block of the centred matrix, in order."""
+        width = len(self._numeric_columns)
+        step = max(min(BLOCK_ROWS, 16 * BLOCK_ROWS // max(width, 1)), 4096, *(cells.count for cells in self.cells))
+        slices = [slice(start, min(start + step, self.n)) for start in range(0, max(self.n, 1), step)]
+        spread = map_blocks if width <= NARROW and self._table_values <= 16 * BLOCK_ROWS else map
+        return spread(lambda rows: work(self.block(rows)), slices)
+
+    @cached_property
+    def _table_values(self) -> int:
+        """The size of the factors' two-way tables, which each block under way may hold."""
+        pairs = itertools.combinations(self.cells, 2)
+        return sum(first.count * second.count for first, second in pairs if first.codes is not second.codes)
+
+    def block(self, rows: slice) -> "Block":
+        """Consecutive rows of the centred matrix."""
+        numbers = np.empty((rows.stop - rows.start, len(self._numeric_columns)), order="F")
         start = 0
         for part in self.numbers:
             stop = start + len(part.columns)
-            np.subtract(part.values[rows], self.shift[part.columns], out=block[:, start:stop])
+            np.subtract(part.values[rows], self.shift[part.columns], out=numbers[:, start:stop])
             start = stop
-        return block
+        return Block(self, rows, numbers, tuple(cells.take(rows) for cells in self.cells))
+
+    def to_centred(self, coef: FloatArray) -> FloatArray:
+        """The coefficients of the centred matrix that give X·coef. The large numbers cancel here, not in each row."""
+        centred = np.array(coef, dtype=float)
+        if self.intercept:
+            centred[0] += self.shift @ coef
+        return centred
+
+    def from_centred(self, centred: FloatArray) -> FloatArray:
+        """The inverse of `to_centred`."""
+        coef = centred.copy()
+        if self.intercept:
+            coef[0] -= self.shift @ centred
+        return coef
 
     def __matmul__(self, coef: FloatArray) -> FloatArray:
         """X times a vector or a matrix."""
-        product = np.empty((self.n, *coef.shape[1:]))
-        numeric = np.asarray(coef[self._numeric_columns], dtype=float)
-        if self.intercept:  # the two large numbers cancel once, instead of in every row
-            numeric[0] += self.shift @ coef
-        for rows in row_blocks(self.n, len(numeric)):
-            np.matmul(self._centred_numbers(rows), numeric, out=product[rows])
-        for cells in self.cells:
-            product += cells.times(coef[cells.columns])
+        product, centred = np.empty((self.n, *coef.shape[1:])), self.to_centred(coef)
+        for _ in self.map_blocks(lambda block: block.times(centred, out=product[block.rows])):
+            pass
         return product
 
     def transpose_times(self, values: FloatArray) -> FloatArray:
@@ -191,27 +235,106 @@ class ModelMatrix:
             product += cells.squared().times(coef[cells.columns])
         return product
 
+    def to_sparse(self) -> "sparse.csr_array[Any, tuple[int, int]]":
+        """X as a sparse matrix."""
+        parts = [sparse.csr_array(part.values) for part in self.numbers]
+        parts += [cells.indicator(slice(None)) @ cells.coding for cells in self.cells]
+        order = np.argsort(np.concatenate([self._numeric_columns, *(cells.columns for cells in self.cells)]))
+        return (
+            sparse.csr_array(sparse.hstack(parts, format="csr")[:, order]) if parts else sparse.csr_array((self.n, 0))
+        )
+
     def cross_products(
         self, weights: FloatArray | None, others: Sequence[Cells] = ()
     ) -> tuple[FloatArray, list[FloatArray]]:
         """X'WX of the centred matrix, and Z'WX for each further block of columns Z, in one pass over the rows."""
-        numeric, factors = self._numeric_columns, [*self.cells, *others]
-        among_numbers = np.zeros((len(numeric), len(numeric)))
-        by_cell = [np.zeros((cells.count, len(numeric))) for cells in factors]
-        for rows in row_blocks(self.n, len(numeric), least=max([1024, *(cells.count for cells in factors)])):
-            block = self._centred_numbers(rows)
-            weighted = block if weights is None else block * weights[rows, None]
-            among_numbers += weighted.T @ block
-            for cells, sums in zip(factors, by_cell, strict=True):
-                sums += cells.indicator(rows).T @ weighted
+        joined = replace(self, cells=(*self.cells, *others))
+        sums = joined.map_blocks(lambda block: block.cross_products(None if weights is None else weights[block.rows]))
+        return reduce(add, sums).written_out(joined, apart=range(len(self.cells), len(joined.cells)))
 
-        borders: list[FloatArray] = [np.empty((len(cells.columns), self.p)) for cells in factors]
-        for cells, sums, border in zip(factors, by_cell, borders, strict=True):
-            border[:, numeric] = cells.coding.T @ sums
-            for other in self.cells:
-                border[:, other.columns] = cells.cross(other, weights)
-        gram = np.empty((self.p, self.p))
-        gram[np.ix_(numeric, numeric)] = among_numbers
-        for cells, border in zip(self.cells, borders, strict=False):
-            gram[cells.columns], gram[:, cells.columns] = border, border.T
-        return gram, borders[len(self.cells) :]
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows of a centred model matrix, with the numeric columns side by side."""
+
+    whole: ModelMatrix
+    rows: slice
+    numbers: FloatArray
+    cells: tuple[Cells, ...]
+
+    def times(self, coef: FloatArray, out: FloatArray | None = None) -> FloatArray:
+        """The block times a vector or a matrix."""
+        product: FloatArray = np.matmul(self.numbers, coef[self.whole._numeric_columns], out=out)
+        for cells in self.cells:
+            product += cells.times(coef[cells.columns])
+        return product
+
+    def transpose_times(self, values: FloatArray) -> FloatArray:
+        """The block, transposed, times a vector."""
+        product = np.empty(self.whole.p)
+        product[self.whole._numeric_columns] = np.einsum("i,ij->j", values, self.numbers)
+        for cells in self.cells:
+            product[cells.columns] = cells.totals(values)
+        return product
+
+    def cross_products(self, weights: FloatArray | None) -> "CrossProducts":
+        """The block's share of X'WX."""
+        by_row = np.ascontiguousarray(self.numbers) if self.cells else self.numbers
+        weighted = (replace(cells, multiplier=_product(weights, cells.multiplier)) for cells in self.cells)
+        by_cell = tuple(cells.indicator(slice(None)).T @ by_row for cells in weighted)
+        factors = self.whole.cells
+        tables = {
+            (i, j): self.cells[i].table(self.cells[j], weights, factors[i].codes is factors[j].codes)
+            for i, j in itertools.combinations_with_replacement(range(len(factors)), 2)
+        }
+        return CrossProducts(_gram(self.numbers, weights), by_cell, tables)
+
+
+def _gram(values: FloatArray, weights: FloatArray | None) -> FloatArray:
+    """values' W values. BLAS is quickest at a narrow matrix in slabs that fit its cache and start no threads."""
+    n, width = values.shape
+    if width > NARROW or not width:
+        scaled = values if weights is None else values * np.sqrt(weights)[:, None]
+        return scaled.T @ scaled
+    weighted = values.copy(order="F") if weights is None else values * weights[:, None]
+    length = min(2**18 // width**2, 2048)
+    count = n // length
+    left, right = (part[: count * length].T.reshape(width, count, length) for part in (weighted, values))
+    in_slabs: FloatArray = (left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)).sum(axis=0)
+    return in_slabs + weighted[count * length :].T @ values[count * length :]
+
+
+@dataclass(frozen=True)
+class CrossProducts:
+    """The sums that X'WX is made of. Those of different rows add up."""
+
+    among_numbers: FloatArray
+    by_cell: tuple[FloatArray, ...]  # for each factor, the weighted sums of the numeric columns in its cells
+    tables: dict[tuple[int, int], FloatArray]  # for each pair of factors i ≤ j
+
+    def __add__(self, other: "CrossProducts") -> "CrossProducts":
+        tables = {pair: table + other.tables[pair] for pair, table in self.tables.items()}
+        by_cell = tuple(map(add, self.by_cell, other.by_cell))
+        return CrossProducts(self.among_numbers + other.among_numbers, by_cell, tables)
+
+    def written_out(self, matrix: ModelMatrix, apart: Sequence[int] = ()) -> tuple[FloatArray, list[FloatArray]]:
+        """X'WX without the factors at the positions `apart`, and Z'WX for the columns Z of each of those."""
+        inside = {i: cells for i, cells in enumerate(matrix.cells) if i not in apart}
+        columns = np.sort(np.concatenate([matrix._numeric_columns, *(cells.columns for cells in inside.values())]))
+        numeric = np.searchsorted(columns, matrix._numeric_columns)
+
+        def border(i: int) -> FloatArray:
+            cells = matrix.cells[i]
+            values = np.empty((len(cells.columns), len(columns)))
+            values[:, numeric] = cells.coding.T @ self.by_cell[i]
+            for j, other in inside.items():
+                part = cells.cross(other, self.tables[i, j]) if i <= j else other.cross(cells, self.tables[j, i]).T
+                values[:, np.searchsorted(columns, other.columns)] = part
+            return values
+
+        gram = np.empty((len(columns), len(columns)))
+        gram[np.ix_(numeric, numeric)] = self.among_numbers
+        for i, cells in inside.items():
+            positions, values = np.searchsorted(columns, cells.columns), border(i)
+            gram[positions], gram[:, positions] = values, values.T
+        return gram, [border(i) for i in apart]

@@ -6,13 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from modelkit.errors import ModelError
-from modelkit.families.family import Family, Outcome
-from modelkit.families.irls import Working, irls, linearise
-from modelkit.families.links import Link
+from modelkit.errors import ModelError, counted, warn
+from modelkit.families.family import Binomial, Family, Outcome
+from modelkit.families.irls import Working, linearise
+from modelkit.families.links import IDENTITY, Link
+from modelkit.families.prediction import prediction_limits
+from modelkit.families.scoring import Problem
 from modelkit.formula.design import Design, Rows
-from modelkit.numerics.arrays import BoolArray, FloatArray
-from modelkit.numerics.least_squares import least_squares
+from modelkit.numerics.arrays import BoolArray, FloatArray, row_blocks
+from modelkit.numerics.distributions import critical_value
 from modelkit.numerics.model_matrix import ModelMatrix
 from modelkit.results.regression import RegressionResults
 
@@ -64,14 +66,43 @@ class GeneralisedResults(RegressionResults):
 
     def _draw(self, rng: np.random.Generator) -> FloatArray:
         """A binomial draw is a proportion of the row's trials. A row of zero weight comes out NaN."""
-        counted, draws = self._counted, np.full(self.design.n, np.nan)
-        draws[counted] = self.family.draw(rng, self._mu[counted], self._outcome.weights[counted], self.scale)
+        counts, draws = self._counted, np.full(self.design.n, np.nan)
+        draws[counts] = self.family.draw(rng, self._mu[counts], self._outcome.weights[counts], self.scale)
         return draws
 
     def _interval(self, rows: Rows, kind: str, alpha: float, on_link: bool) -> dict[str, FloatArray]:
-        if kind == "prediction" and self.family.name != "gaussian":
-            raise ModelError(f"The {self.family.name} family has no prediction interval. Use kind='confidence'.")
-        return super()._interval(rows, kind, alpha, on_link)
+        if kind == "confidence":
+            return self._confidence_interval(rows, alpha, on_link)
+        family = self.family
+        if family.name == "gaussian" and family.link is IDENTITY:
+            return super()._interval(rows, kind, alpha, on_link)
+        if isinstance(family, Binomial) or not family.has_likelihood:
+            reason = "a new outcome is 0 or 1" if isinstance(family, Binomial) else "it has no distribution"
+            raise ModelError(f"The {family.name} family has no prediction interval: {reason}. Use kind='confidence'.")
+        if on_link:
+            raise ModelError("A new observation has an interval only on its own scale. Use scale='response'.")
+        mean = super()._interval(rows, "confidence", alpha, on_link=False)
+        mu = np.where(mean["fit"] > family.mean_range[0], mean["fit"], np.nan)
+        dispersion = 1.0 if family.scale_is_known else self._noise_variance(rows)
+        variance = dispersion * family.variance(mu) + mean["se"] ** 2
+        lower, upper = prediction_limits(family, mu, variance, critical_value(alpha, self._test_df))
+        return {"fit": mean["fit"], "se": np.sqrt(variance), "lwr": lower, "upr": upper}
+
+    def _confidence_interval(self, rows: Rows, alpha: float, on_link: bool) -> dict[str, FloatArray]:
+        """Where the link has an edge, an interval for η that reaches beyond it stops at the end of the mean's range."""
+        link, (low, high) = self._link, self.family.mean_range
+        if on_link or not self.family.has_edge:
+            return super()._interval(rows, "confidence", alpha, on_link)
+        on_eta = super()._interval(rows, "confidence", alpha, on_link=True)
+        eta, ends = on_eta["fit"], np.array([on_eta["lwr"], on_eta["upr"]])
+        if link.name in ("inverse", "1/mu^2", "sqrt"):  # these turn back or break off at η = 0
+            ends = np.where(ends * eta > 0, ends, np.copysign(0, eta))
+        fit, ends = link.inverse(eta), link.inverse(ends)
+        valid = (low <= fit) & (fit <= high)
+        if outside := int((~valid).sum()):
+            warn(f"The {link.name} link gives no valid {self.family.name} mean in {counted(outside, 'row')}.")
+        lower, upper = np.where(valid, np.clip(np.sort(ends, axis=0), low, high), np.nan)
+        return {"fit": fit, "se": on_eta["se"] * np.abs(link.slope(eta)), "lwr": lower, "upr": upper}
 
     def _event_lines(self) -> list[str]:
         """For the summary: which level of a two-level response is the event."""
@@ -88,9 +119,9 @@ def dispersion(family: Family, working: Working, df_resid: float) -> float:
 
 def log_likelihood(family: Family, outcome: Outcome, mu: FloatArray, deviance: float) -> float:
     """As R's glm has it: an unknown dispersion is taken to be the mean deviance. NaN for a quasi family."""
-    counted = outcome.weights > 0
-    if not counted.all():
-        outcome, mu = outcome.take(counted), mu[counted]
+    counts = outcome.weights > 0
+    if not counts.all():
+        outcome, mu = outcome.take(counts), mu[counts]
     rows = len(mu) if family.name == "gaussian" else outcome.weights.sum()
     if not family.scale_is_known and deviance <= 0:
         return math.inf
@@ -104,8 +135,13 @@ def null_deviance(family: Family, outcome: Outcome, design: Design) -> float:
         if not design.formula.intercept:
             return family.deviance(outcome, family.link.inverse(design.plus_offset(np.zeros(design.n))))
         if design.offset is None:
-            mean = np.average(outcome.y, weights=outcome.weights)
-            return family.deviance(outcome, np.full(design.n, mean)) if np.ptp(outcome.y) else 0.0
-        ones = ModelMatrix.from_array(np.ones((design.n, 1)), intercept=True)
-        fit = irls(family, outcome, lambda z, w: least_squares(ones, z, w), ones.__matmul__, offset=design.offset)
-        return fit.working.deviance
+            mean = np.sum(outcome.y * outcome.weights) / outcome.weights.sum()
+            if mean in family.mean_range:
+                return 0.0
+            parts = map(outcome.take, row_blocks(design.n, width=4))
+            return sum(family.deviance(part, np.full(len(part.y), mean)) for part in parts)
+        ones = ModelMatrix.from_array(np.broadcast_to(1.0, (design.n, 1)), intercept=True)
+        try:
+            return Problem(family, outcome, ones, design.offset).maximise().deviance
+        except ModelError:  # no intercept was found that keeps the means valid
+            return math.nan

@@ -1,18 +1,23 @@
 """Fits that end in a weighted least-squares solution, and so have leverages and sums of squares."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from scipy import linalg
 
+from modelkit.errors import listing, warn
+from modelkit.formula.factor import Factor
 from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.distributions import f_pvalue
 from modelkit.numerics.least_squares import LeastSquares, least_squares
 from modelkit.numerics.model_matrix import ModelMatrix
-from modelkit.results.base import Likelihood
+from modelkit.results.base import Likelihood, Parts
 from modelkit.results.regression import RegressionResults
+from modelkit.results.sandwich import SandwichEstimator, describe, robust_covariance
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -21,6 +26,7 @@ class LeastSquaresResults(RegressionResults):
 
     deviance: float  # for a linear model, the residual sum of squares
     _solution: LeastSquares
+    _cov_note: str = ""  # which sandwich `_cov` is, if it is one
 
     @property
     def _working_weights(self) -> FloatArray | None:
@@ -31,6 +37,60 @@ class LeastSquaresResults(RegressionResults):
         y, weights = self.design.y_less_offset, self.design.weights
         solution = least_squares(matrix, y, weights)
         return sum_of_squares(y - matrix @ solution.coef, weights), solution.rank
+
+    @property
+    def _score_residuals(self) -> FloatArray:
+        """u, such that the estimates solve X'u = 0."""
+        raw, weights = self._residuals("response"), self.design.weights
+        return raw if weights is None else raw * weights
+
+    @property
+    def _cluster_factor(self) -> float:
+        """The small-sample factor of clustered errors, besides G/(G − 1)."""
+        return 1.0
+
+    def _with_sandwich(self, options: SandwichEstimator) -> Self:
+        """The fit with the covariance that the options ask for. Rows of zero weight count for nothing."""
+        kind, groups, bread = options.cov_type, self.design.groups, self._solution.unscaled
+        if kind is None:
+            return self
+        if groups is not None:
+            counted = groups[self._counted].without_unused()
+            groups = Factor(np.maximum(groups.recoded(counted.levels).codes, 0), counted.levels)
+        note = describe(kind, groups and len(groups.levels), options.lags)
+        if not self.df_resid:
+            warn_if_exact(self.nobs, self._rank, True)
+            return replace(self, _cov=bread.scaled(math.nan), _cov_note=note)
+        covariance = robust_covariance(
+            bread,
+            self.design.matrix,
+            self._score_residuals,
+            kind,
+            leverage=self._leverage if kind in ("HC2", "HC3") else None,
+            groups=groups,
+            lags=options.lags,
+            nobs=self.nobs,
+        ).scaled(self._cluster_factor if kind == "cluster" else 1.0)
+        self._warn_if_vanishing(covariance)
+        return replace(self, _cov=covariance, _cov_note=note)
+
+    def _warn_if_vanishing(self, covariance: Covariance) -> None:
+        vanishing = np.flatnonzero(covariance.variances() < 1e-12 * self._cov.variances())
+        if vanishing.size and self._is_regular:
+            warn(
+                f"The robust standard error of {listing(self._names[j] for j in vanishing)} is zero but for rounding, "
+                "and means nothing: the terms fit the rows or clusters that bear on it exactly. Drop such a term."
+            )
+
+    @property
+    def _is_regular(self) -> bool:
+        """Whether the classical covariance is a fair yardstick."""
+        return self.scale > 0
+
+    def _coefficient_parts(self) -> Parts:
+        """The summary's table, and under it the kind of sandwich."""
+        table = self._coefficient_table() if self._names else "No Coefficients"
+        return [table, "", self._cov_note] if self._cov_note else [table]
 
     @cached_property
     def _leverage(self) -> FloatArray:
@@ -64,10 +124,13 @@ class LinearResults(LeastSquaresResults, Likelihood):
         """The number of estimated coefficients besides the intercept."""
         return self._rank - self.design.formula.intercept
 
-    @property
+    @cached_property
     def fvalue(self) -> float:
-        """The F statistic for all coefficients but the intercept being zero."""
+        """The F statistic for all coefficients but the intercept being zero; with `cov_type`, Wald's."""
         with np.errstate(all="ignore"):
+            if self._cov_note:
+                tested = ~self._aliased & (np.arange(len(self._coef)) >= self.design.formula.intercept)
+                return _wald_f(self._coef[tested], self._cov.root[tested])
             return float(np.divide(self._explained, self.df_model * self.scale))
 
     @property
@@ -84,6 +147,10 @@ class LinearResults(LeastSquaresResults, Likelihood):
     @property
     def n_params(self) -> float:
         return self._rank + 1
+
+    @property
+    def _cluster_factor(self) -> float:
+        return (self.nobs - 1) / self.df_resid
 
     @cached_property
     def _explained(self) -> float:
@@ -123,6 +190,24 @@ class LinearResults(LeastSquaresResults, Likelihood):
     def _glance_figures(self) -> dict[str, Any]:
         names = ("rsquared", "rsquared_adj", "fvalue", "f_pvalue", "df_model", "deviance")
         return {name: getattr(self, name) for name in names} | super()._glance_figures()
+
+
+def _wald_f(coef: FloatArray, root: FloatArray) -> float:
+    """β'V⁻¹β / q with V = root·root'; NaN if V is singular, as it is with no more clusters than coefficients."""
+    if not 0 < len(coef) <= root.shape[1] or not np.isfinite(root).all():
+        return math.nan
+    triangle = np.linalg.qr(root.T, mode="r")
+    if (np.abs(triangle.diagonal()) <= 1e-11 * np.linalg.norm(root, axis=1)).any():
+        return math.nan
+    return float(np.mean(linalg.solve_triangular(triangle, coef, trans="T") ** 2))
+
+
+def warn_if_exact(nobs: int, rank: int, is_exact: bool) -> None:
+    """Warn of a fit that leaves nothing to estimate a variance from."""
+    if nobs == rank:
+        warn(f"There are as many coefficients as rows, {nobs}, so no errors or tests can be estimated.")
+    elif is_exact:
+        warn("The fit is essentially perfect, so its standard errors and tests reflect only rounding.")
 
 
 def sum_of_squares(values: FloatArray, weights: FloatArray | None) -> float:

@@ -1,15 +1,184 @@
 """Sandwich covariances, B·M·B, for estimates that solve Σ ψᵢ(β) = 0.
 
 The bread B is the inverse of −Σ ∂ψᵢ/∂β, and the meat M estimates the variance of the sum of the scores ψᵢ.
+With B = LL', the meat is formed from the scores L'ψᵢ, whose size does not depend on the columns' units or origins.
 """
 
-import numpy as np
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from modelkit.numerics.arrays import FloatArray
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.linalg import lapack
+
+from modelkit.errors import ModelError, check_choice, check_count, counted
+from modelkit.formula.factor import Factor
+from modelkit.numerics.arrays import FloatArray, IntArray, require_memory, row_blocks
 from modelkit.numerics.covariance import Covariance
+from modelkit.numerics.model_matrix import ModelMatrix
+from modelkit.results.estimator import Estimator
+
+COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SandwichEstimator(Estimator):
+    """An estimator with the options `cov_type`, `groups` and `lags`."""
+
+    cov_type: str | None = None
+    groups: str | ArrayLike | None = None
+    lags: int | None = None
+
+    def check_options(self) -> None:
+        if self.cov_type is not None:
+            self._choose("cov_type", COV_TYPES)
+        needs = (("cluster", "groups", "the column that names the clusters"), ("HAC", "lags", "such as lags=4"))
+        for cov_type, option, meaning in needs:
+            if self.cov_type == cov_type and getattr(self, option) is None:
+                raise ModelError(f"cov_type={cov_type!r} needs {option}=, {meaning}.")
+            if self.cov_type != cov_type and getattr(self, option) is not None:
+                raise ModelError(f"{self.name} uses {option}= only with cov_type={cov_type!r}. Add that, or drop it.")
+        if self.lags is not None:
+            self._set("lags", check_count("lags", self.lags, least=0))
 
 
 def sandwich(bread: Covariance, scores: FloatArray) -> Covariance:
     """B·(Σ ψᵢψᵢ')·B, for independent scores in the rows of `scores`: one for each observation or cluster."""
     root = bread.full_root()
-    return Covariance(root @ (root.T @ np.linalg.qr(scores, mode="r").T))
+    return _around(Covariance(root), [_Scores(scores @ root)])
+
+
+def robust_covariance(
+    bread: Covariance,
+    matrix: ModelMatrix,
+    residuals: FloatArray,
+    kind: str,
+    *,
+    leverage: FloatArray | None = None,
+    groups: Factor | None = None,
+    lags: int | None = None,
+    nobs: int | None = None,
+) -> Covariance:
+    """The sandwich of one of COV_TYPES for the scores ψᵢ = xᵢ·uᵢ, where u is `residuals`.
+
+    HC2 and HC3 need `leverage`, "cluster" `groups`, and "HAC" `lags`. HC1 counts `nobs` rows, by default all of them.
+    """
+    kind, n = check_choice("cov_type", kind, COV_TYPES), matrix.n if nobs is None else nobs
+    require_memory(4 * matrix.p**2, f"A sandwich for {matrix.p:,} coefficients", "Use fewer terms or levels.")
+    if kind == "cluster" and groups is not None:
+        if (count := len(groups.levels)) < 2:
+            raise ModelError("Clustered errors need at least two clusters, and groups has one.")
+        return _around(bread, [_cluster_sums(bread, matrix, residuals, groups)]).scaled(count / (count - 1))
+    if kind == "HAC" and lags is not None:
+        if lags >= n:
+            raise ModelError(f"lags={lags} is too many for {counted(n, 'row')}. About {_usual_lags(n)} is usual.")
+        root = bread.full_root()
+        return _around(Covariance(root), _moving_sums(root, matrix, residuals, lags))
+    if kind in ("HC2", "HC3") and leverage is not None:
+        if exact := int((leverage >= 1).sum()):
+            raise ModelError(
+                f"{kind} is not defined, as the fit passes through {counted(exact, 'row')} whatever the response "
+                "(leverage 1, such as a level with one row). Drop those rows or use HC1."
+            )
+        residuals = residuals / (1 - leverage) ** (0.5 if kind == "HC2" else 1)
+    elif kind not in ("HC0", "HC1"):
+        needed = {"cluster": "groups", "HAC": "lags"}.get(kind, "leverage")
+        raise ModelError(f"cov_type={kind!r} needs {needed}=.")
+    covariance = _around(bread, (scores for _, scores in _row_scores(bread, matrix, residuals)))
+    return covariance.scaled(n / (n - np.count_nonzero(bread.variances()))) if kind == "HC1" else covariance
+
+
+def describe(kind: str, clusters: int | None = None, lags: int | None = None) -> str:
+    """The summary's line on which covariance was used."""
+    if kind == "cluster":
+        return f"Standard errors: clustered, {clusters} clusters"
+    if kind == "HAC":
+        return f"Standard errors: Newey-West (HAC) with {counted(lags or 0, 'lag')}, taking the rows in their order"
+    return f"Standard errors: heteroskedasticity-consistent ({kind})"
+
+
+def _usual_lags(n: int) -> int:
+    return min(int(4 * (n / 100) ** (2 / 9)), n - 1)
+
+
+class _Scores(NamedTuple):
+    """Rows of scores times L, where L = [root, √diagonal]. The part for the diagonal, a factor's levels, is sparse."""
+
+    dense: FloatArray
+    levels: "sparse.csr_array[Any, tuple[int, int]] | None" = None
+
+
+def _level_columns(bread: Covariance) -> tuple[IntArray, FloatArray]:
+    """The columns that have a share in the bread's diagonal part, and its square root there."""
+    diagonal = np.zeros(0) if bread.diagonal is None else bread.diagonal
+    return np.flatnonzero(diagonal), np.sqrt(diagonal[diagonal != 0])
+
+
+def _row_scores(
+    bread: Covariance, matrix: ModelMatrix, residuals: FloatArray, least: int = 0
+) -> Iterator[tuple[slice, _Scores]]:
+    """The scores of each block of at least `least` rows."""
+    root, (columns, scales) = matrix.to_centred(bread.root), _level_columns(bread)
+    factor = matrix.select(np.isin(np.arange(matrix.p), columns))
+    for rows in row_blocks(matrix.n, root.shape[1], least=max(8192, least)):
+        scores = _Scores(matrix.block(rows).times(root) * residuals[rows, None])
+        if columns.size:
+            levels = sparse.diags_array(residuals[rows]) @ factor.take(rows).to_sparse() @ sparse.diags_array(scales)
+            scores = _Scores(scores.dense, sparse.csr_array(levels))
+        yield rows, scores
+
+
+def _cluster_sums(bread: Covariance, matrix: ModelMatrix, residuals: FloatArray, groups: Factor) -> _Scores:
+    count = len(groups.levels)
+    require_memory(4 * count * bread.root.shape[1], f"A sandwich for {count:,} clusters", "Use fewer terms.")
+    dense, levels = np.zeros((count, bread.root.shape[1])), None
+    for rows, scores in _row_scores(bread, matrix, residuals, least=count):
+        codes = groups.codes[rows]
+        members = sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape=(count, len(codes)))
+        dense += members @ scores.dense
+        if scores.levels is not None:
+            sums = sparse.csr_array(members @ scores.levels)
+            levels = sums if levels is None else levels + sums
+    return _Scores(dense, levels)
+
+
+def _moving_sums(root: FloatArray, matrix: ModelMatrix, residuals: FloatArray, lags: int) -> Iterator[_Scores]:
+    """Sums of lags + 1 consecutive scores, over √(lags + 1), with zeros beyond both ends.
+
+    Scores k rows apart share lags + 1 − k of the sums. So the sums' squares add up to Newey and West's meat, which
+    weights lag k by 1 − k/(lags + 1), at a cost that does not grow with the lags.
+    """
+    padding = np.zeros((lags, root.shape[1]))
+    blocks = (scores.dense for _, scores in _row_scores(Covariance(root), matrix, residuals, least=lags))
+    earlier = np.zeros((lags + 1, root.shape[1]))
+    for block in itertools.chain(blocks, [padding]):
+        window = np.vstack([earlier, block])
+        running, earlier = np.cumsum(window, axis=0), window[-lags - 1 :]
+        yield _Scores((running[lags + 1 :] - running[: -lags - 1]) / np.sqrt(lags + 1))
+
+
+def _around(bread: Covariance, blocks: Iterable[_Scores]) -> Covariance:
+    """L·(S'S)·L', for the scores S in the blocks."""
+    width, (columns, scales) = bread.root.shape[1], _level_columns(bread)
+    meat = np.zeros((width + len(columns),) * 2, order="F")  # only the lower triangle is used
+    for dense, levels in blocks:
+        meat[:width, :width] += dense.T @ dense
+        if levels is not None:
+            meat[width:, :width] += levels.T @ dense
+            among = (levels.T @ levels).tocoo()
+            meat[width + among.row, width + among.col] += among.data
+    half = _semidefinite_root(meat)
+    root = bread.root @ half[:width]
+    root[columns] += scales[:, None] * half[width:]
+    return Covariance(root)
+
+
+def _semidefinite_root(matrix: FloatArray) -> FloatArray:
+    """H with HH' = matrix and as many columns as its rank, by Cholesky with pivoting."""
+    if not (matrix.size and np.isfinite(matrix).all()):
+        return np.full(matrix.shape, np.nan)
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=1, overwrite_a=1)
+    return np.tril(factor[:, :rank])[np.argsort(pivots)]

@@ -1,24 +1,46 @@
 """The glm estimator."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from modelkit.errors import warn
 from modelkit.estimators.glm.results import GlmResults
-from modelkit.families.family import NegativeBinomial, make_family
-from modelkit.families.irls import irls
+from modelkit.estimators.glm.separation import find_separation, warn_of_separation
+from modelkit.families.family import Binomial, NegativeBinomial, Poisson, make_family
 from modelkit.families.outcome import read_outcome
-from modelkit.families.theta import ThetaLikelihood
+from modelkit.families.scoring import Maximum, Problem
+from modelkit.families.theta import ThetaLikelihood, largest_theta
 from modelkit.formula.design import Design
-from modelkit.numerics.least_squares import least_squares
-from modelkit.results.estimator import Abilities, Estimator
-from modelkit.results.generalised import dispersion
+from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.model_matrix import Block
+from modelkit.results.estimator import Abilities
+from modelkit.results.linear import warn_if_exact
+from modelkit.results.sandwich import SandwichEstimator
+
+MOST_ROUNDS = 100  # of β and θ in turn
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class GeneralisedLinearModel(Estimator):
-    """Maximum likelihood for g(μ) = Xβ + offset."""
+class GeneralisedLinearModel(SandwichEstimator):
+    """Maximum likelihood for g(μ) = Xβ + offset with Var(y) = φ·V(μ)/w. The covariance is φ(X'WX)⁻¹.
+
+    family: "gaussian" (the default), "binomial", "poisson", "gamma", "inverse_gaussian", "quasibinomial",
+        "quasipoisson" or "negbin", whose θ is estimated too. A binomial response is 0/1, boolean, two levels (the
+        second is the event), cbind(successes, failures), or a proportion with the trials as weights.
+    link: R's default for the family, or "identity", "log", "inverse", "sqrt", "1/mu^2", "logit", "probit", "cloglog"
+        or "cauchit", where the family takes it.
+    weights: a column's name or an array of prior weights w; by default 1.
+    offset: a column's name or an array, added to Xβ with no coefficient.
+    cov_type: None, or a sandwich covariance: "HC0" to "HC3", "cluster" with `groups`, or "HAC" with `lags`.
+
+    >>> import modelkit as mk
+    >>> fit = mk.Model("count ~ spray", mk.datasets.load("InsectSprays"), family="poisson").fit()
+    >>> round(fit.deviance, 2), fit.df_resid
+    (98.33, 66)
+    """
 
     family: str = "gaussian"
     link: str | None = None
@@ -26,45 +48,88 @@ class GeneralisedLinearModel(Estimator):
     offset: str | ArrayLike | None = None
 
     name = "glm"
-    abilities = Abilities(offsets=True, examples=(("event ~ x + z + g", {"family": "binomial"}),))
+    abilities = Abilities(
+        offsets=True,
+        examples=(
+            ("event ~ x + z + g", {"family": "binomial"}),
+            ("y ~ x * g", {"family": "gamma", "link": "log", "weights": "w", "cov_type": "HC3"}),
+            ("count ~ x + offset(log(w))", {"family": "negbin"}),
+        ),
+    )
 
     def check_options(self) -> None:
+        super().check_options()
         family = make_family(self.family, self.link)
         self._set("family", family.name)
         self._set("link", self.link and family.link.name)
 
     def fit(self, design: Design) -> GlmResults:
-        family, matrix = make_family(self.family, self.link), design.matrix
-        outcome = read_outcome(design, family)
-        start = None
-        for _ in range(100):
-            fit = irls(
-                family,
-                outcome,
-                lambda z, w: least_squares(matrix, z, w),
-                matrix.__matmul__,
-                offset=design.offset,
-                start=start,
-            )
-            if not isinstance(family, NegativeBinomial):
-                break
-            theta, start = ThetaLikelihood(outcome).maximise(fit.working.mu, family.theta), fit.coef
-            if abs(theta / family.theta - 1) < 1e-8:
-                break
-            family = replace(family, theta=theta)
-        df_resid = int(np.count_nonzero(outcome.weights)) - fit.solution.rank
-        scale = dispersion(family, fit.working, df_resid)
-        return GlmResults(
+        family = make_family(self.family, self.link)
+        problem = Problem(family, read_outcome(design, family), design.matrix, design.offset)
+        if isinstance(family, NegativeBinomial):
+            problem, maximum = _with_theta(problem, design)
+        else:
+            maximum = problem.maximise()
+        solution = maximum.solution
+        deviances, pearson, squares = _row_figures(problem, solution.coef)
+        separation = find_separation(problem, maximum, deviances)
+        if separation:
+            warn_of_separation(separation, design.names, isinstance(family, Binomial))
+
+        nobs, scale = int(np.count_nonzero(problem.outcome.weights)), 1.0
+        if not family.scale_is_known:
+            scale = pearson / (nobs - solution.rank or math.nan)
+            warn_if_exact(nobs, solution.rank, pearson <= 1e-28 * squares)
+        results = GlmResults(
             design=design,
             estimator=self,
-            converged=fit.converged,
-            df_resid=df_resid,
+            converged=maximum.converged and not (separation and separation.is_complete),
+            df_resid=nobs - solution.rank,
             scale=scale,
-            deviance=fit.working.deviance,
-            family=family,
-            _outcome=outcome,
-            _coef=fit.solution.estimates,
-            _cov=fit.solution.unscaled.scaled(scale),
-            _solution=fit.solution,
-            _iterations=fit.iterations,
+            deviance=max(float(deviances.sum()), 0.0),
+            family=problem.family,
+            _outcome=problem.outcome,
+            _coef=solution.estimates,
+            _cov=solution.unscaled.scaled(scale),
+            _solution=solution,
+            _iterations=maximum.iterations,
+            _row_deviances=deviances,
+            _runaway=separation.columns if separation else np.zeros(design.matrix.p, dtype=bool),
         )
+        return results._with_sandwich(self)
+
+
+def _row_figures(problem: Problem, coef: FloatArray) -> tuple[FloatArray, float, float]:
+    """In one pass: each row's deviance, Pearson's χ², and the same sum for the means, to tell an exact fit by."""
+    family, centred, deviances = problem.family, problem.matrix.to_centred(coef), np.empty(problem.matrix.n)
+
+    def of_block(block: Block) -> FloatArray:
+        terms, eta = problem.terms(block.rows, block.times(centred))
+        deviances[block.rows] = terms.deviances
+        if family.scale_is_known:
+            return np.zeros(2)
+        outcome, mu = problem.outcome.take(block.rows), family.link.inverse(eta)
+        precision = np.where(outcome.weights > 0, outcome.weights / family.variance(mu), 0)
+        return np.array([np.nansum(precision * (outcome.y - mu) ** 2), np.nansum(precision * mu**2)])
+
+    pearson, squares = np.sum(list(problem.matrix.map_blocks(of_block)), axis=0)
+    return deviances, float(pearson), float(squares)
+
+
+def _with_theta(problem: Problem, design: Design) -> tuple[Problem, Maximum]:
+    """Maximise over β and θ in turn, from the Poisson fit. They are nearly orthogonal, so a few rounds suffice."""
+    link, likelihood = problem.family.link, ThetaLikelihood(problem.outcome)
+    maximum, theta = replace(problem, family=Poisson(link)).maximise(), None
+    iterations, settled = maximum.iterations, False
+    for _ in range(MOST_ROUNDS):
+        mu = link.inverse(design.plus_offset(design.matrix @ maximum.solution.coef))
+        mu = np.where(problem.outcome.weights > 0, mu, 1.0)
+        before, theta = theta, likelihood.maximise(mu, theta)
+        problem = replace(problem, family=NegativeBinomial(link, theta))
+        maximum = problem.maximise(maximum.solution.coef)
+        iterations += maximum.iterations
+        if settled := before is not None and abs(theta / before - 1) < 1e-7:
+            break
+    if theta is not None and theta > 0.99 * largest_theta(mu):
+        warn("The counts vary no more than Poisson counts, so theta has no finite estimate. Use family='poisson'.")
+    return problem, replace(maximum, iterations=iterations, converged=maximum.converged and settled)

@@ -1,17 +1,20 @@
 """A fitted generalised linear model, with R's print-outs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from modelkit.families.family import NegativeBinomial
-from modelkit.families.irls import irls
+from modelkit.errors import ModelError, check_alpha, check_choice, listing, warn
+from modelkit.estimators.glm.profile import profile_limits
+from modelkit.families.family import NegativeBinomial, RowTerms
+from modelkit.families.scoring import Problem
 from modelkit.families.theta import ThetaLikelihood
-from modelkit.numerics.arrays import FloatArray
-from modelkit.numerics.least_squares import least_squares
+from modelkit.numerics.arrays import BoolArray, FloatArray
+from modelkit.numerics.distributions import critical_value
 from modelkit.numerics.model_matrix import ModelMatrix
 from modelkit.report.display import Display
 from modelkit.report.layouts import named_values, quartile_table
@@ -19,6 +22,7 @@ from modelkit.report.numbers import format_number, format_numbers, rounded
 from modelkit.results.base import Likelihood, Parts
 from modelkit.results.generalised import GeneralisedResults, log_likelihood, null_deviance
 from modelkit.results.linear import LeastSquaresResults
+from modelkit.runtime import progress_bar
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -26,6 +30,8 @@ class GlmResults(LeastSquaresResults, GeneralisedResults, Likelihood):
     """A generalised linear model. A quasi family has no likelihood, so its `llf`, `aic` and `bic` are NaN."""
 
     _iterations: int
+    _row_deviances: FloatArray
+    _runaway: BoolArray  # the coefficients that separation leaves with no finite estimate
 
     @property
     def nobs(self) -> int:
@@ -39,27 +45,76 @@ class GlmResults(LeastSquaresResults, GeneralisedResults, Likelihood):
 
     @cached_property
     def llf(self) -> float:
+        y, weights = self._outcome.y, self._outcome.weights
+        if self.family.name == "binomial" and ((y == 0) | (y == 1)).all() and (weights == np.rint(weights)).all():
+            return -self.deviance / 2  # the saturated model has likelihood 1
         return log_likelihood(self.family, self._outcome, self._mu, self.deviance)
 
     @property
     def n_params(self) -> float:
         return self._rank + (self.family.name in ("gaussian", "gamma", "inverse_gaussian", "negbin"))
 
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+        """Intervals of level 1 − alpha, in columns `lwr` and `upr`: "wald", or "profile" as R's confint gives.
+
+        A profile interval holds the values that the likelihood ratio test accepts, and may be unbounded on one side.
+        """
+        if check_choice("method", method, ("wald", "profile")) == "wald":
+            return super().conf_int(alpha)
+        if self._cov_note:
+            raise ModelError("A profile interval trusts the likelihood, which cov_type does not. Use method='wald'.")
+        if not (self.converged or self._runaway.any()):
+            raise ModelError("The fit did not converge, so there is no maximum to profile from. Try a simpler model.")
+        rise = self.scale * critical_value(check_alpha(alpha), math.inf) ** 2
+        if not rise > 1e-12 * self.deviance:  # no dispersion to go by
+            return super().conf_int(alpha)
+        limits = np.full((len(self._coef), 2), np.nan)
+        with np.errstate(all="ignore"), progress_bar(self._rank, "profile") as advance:
+            for j in np.flatnonzero(~self._aliased).tolist():
+                limits[j] = profile_limits(self._problem, self._solution, j, self._runaway, self.deviance, rise)
+                advance(1)
+        if failed := [self._names[j] for j in np.flatnonzero(np.isnan(limits).any(axis=1) & ~self._aliased)]:
+            warn(f"A fit along the profile of {listing(failed)} did not converge, so that limit is NaN.")
+        return pd.DataFrame(limits, self._names, ["lwr", "upr"])
+
+    @property
+    def _problem(self) -> Problem:
+        return Problem(self.family, self._outcome, self.design.matrix, self.design.offset)
+
     def _deviance_of(self, matrix: ModelMatrix) -> tuple[float, int]:
         """The deviance and the rank of other columns on the same rows, with the same family (and the same θ)."""
         with np.errstate(all="ignore"):
-            fit = irls(
-                self.family,
-                self._outcome,
-                lambda z, w: least_squares(matrix, z, w),
-                matrix.__matmul__,
-                offset=self.design.offset,
-            )
-        return fit.working.deviance, fit.solution.rank
+            maximum = replace(self._problem, matrix=matrix).maximise()
+        if not maximum.converged:
+            warn("The fit of a smaller model did not converge, so its deviance may be too large.")
+        return maximum.deviance, maximum.solution.rank
+
+    @cached_property
+    def _terms(self) -> RowTerms:
+        with np.errstate(all="ignore"):
+            return self.family.row_terms(self._outcome, self._eta)
 
     @property
     def _working_weights(self) -> FloatArray:
-        return self._working.weights
+        return self._terms.weights
+
+    @property
+    def _score_residuals(self) -> FloatArray:
+        return self._terms.scores
+
+    @property
+    def _is_regular(self) -> bool:
+        return super()._is_regular and not self._runaway.any()
+
+    @property
+    def _test_df(self) -> float:
+        """A sandwich does not use the dispersion, so its tests are z tests."""
+        return math.inf if self._cov_note else super()._test_df
+
+    def _residuals(self, kind: str) -> FloatArray:
+        if kind != "deviance":
+            return super()._residuals(kind)
+        return np.copysign(np.sqrt(np.maximum(self._row_deviances, 0)), self._observed - self._mu)
 
     @property
     def _df_null(self) -> int:
@@ -82,7 +137,7 @@ class GlmResults(LeastSquaresResults, GeneralisedResults, Likelihood):
         return [
             self._residual_part(),
             "",
-            self._coefficient_table() if self._names else "No Coefficients",
+            *self._coefficient_parts(),
             "",
             dispersion,
             "",

@@ -1,0 +1,200 @@
+"""Fisher scoring on a model matrix, with one pass over the rows for each iteration.
+
+The IRLS step is β ← β + (X'WX)⁻¹X'u, with the working weights W and the scores u = ∂ℓ/∂η. Each block of rows gives its
+share of the deviance, of X'u and of X'WX, and the shares add up. All coefficients here are the centred matrix's.
+
+Most of a pass goes into X'WX. So a large problem starts from the fit to a sample of its rows, and takes its first
+steps with the sample's X'WX. It ends as any other does, with X'WX of all rows and the same test of convergence.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import add
+
+import numpy as np
+
+from modelkit.errors import ModelError
+from modelkit.families.family import Binomial, Family, Outcome, Poisson, RowTerms
+from modelkit.families.irls import TOLERANCE, Descent, Step, descend, no_valid_start
+from modelkit.numerics.arrays import FloatArray, IntArray
+from modelkit.numerics.covariance import Covariance
+from modelkit.numerics.least_squares import LeastSquares, factorise, is_small, require_room, uncentre
+from modelkit.numerics.model_matrix import Block, CrossProducts, ModelMatrix
+
+SAMPLE_SHARE = 10  # one row in so many
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What a pass adds up."""
+
+    deviance: float
+    score: FloatArray  # X'u
+    predictor_squares: float  # Σ Wη², which sets the size of rounding errors
+    products: CrossProducts | None  # X'WX, if it was asked for
+
+    def __add__(self, other: "Totals") -> "Totals":
+        products = None if self.products is None or other.products is None else self.products + other.products
+        squares = self.predictor_squares + other.predictor_squares
+        return Totals(self.deviance + other.deviance, self.score + other.score, squares, products)
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Where the scoring ended."""
+
+    solution: LeastSquares  # the estimates and (X'WX)⁻¹, for the matrix as it was given
+    deviance: float
+    last_gain: float  # the fall in deviance that the last step promised
+    iterations: int
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The likelihood of g(μ) = Xβ + offset."""
+
+    family: Family
+    outcome: Outcome
+    matrix: ModelMatrix
+    offset: FloatArray | None = None
+
+    def maximise(self, start: FloatArray | None = None) -> Maximum:
+        """The maximum likelihood estimates, from `start` (coefficients of the matrix as given) if that is valid."""
+        require_room(self.matrix)
+        coef, passes = self._near_maximum() if start is None else (self.matrix.to_centred(start), 0)
+        end = self._descend(coef)
+        coef, deviance = end.coef, end.state.deviance
+        # The last step is too small to check, but doubles the correct digits. Only an edge could be in its way.
+        last = coef + end.step.change
+        if end.step.gain <= TOLERANCE * end.step.size and not self._is_past_the_edge(last):
+            coef, deviance = last, deviance - end.step.gain
+        solution = uncentre(replace(end.step.solution, coef=coef, effects=None), self.matrix)
+        return Maximum(solution, max(deviance, 0.0), end.step.gain, passes + end.iterations, end.converged)
+
+    def sample(self) -> IntArray | None:
+        """One row at random from each run of SAMPLE_SHARE, the same every time; None if that would be too few."""
+        count = self.matrix.n // SAMPLE_SHARE
+        if count < max(5000, 20 * self.matrix.p):
+            return None
+        return np.arange(count) * SAMPLE_SHARE + np.random.default_rng(0).integers(SAMPLE_SHARE, size=count)
+
+    def _descend(
+        self, start: FloatArray | None, tolerance: float = TOLERANCE, max_iterations: int = 100
+    ) -> Descent[Totals, LeastSquares]:
+        first = self._valid_start(start)
+        return descend(first, self._totals, lambda _, totals: totals.deviance, self._propose, tolerance, max_iterations)
+
+    # One iteration
+
+    def terms(self, rows: slice, predictor: FloatArray) -> tuple[RowTerms, FloatArray]:
+        """The shares of some rows and their η, given their Xβ."""
+        eta = predictor if self.offset is None else predictor + self.offset[rows]
+        return self.family.row_terms(self.outcome.take(rows), eta), eta
+
+    def _totals(self, coef: FloatArray, with_products: bool = True) -> Totals:
+        """One pass. The deviance is infinite if the coefficients are not valid."""
+        with_products = with_products and not is_small(self.matrix)
+
+        def of_block(block: Block) -> Totals:
+            terms, eta = self.terms(block.rows, block.times(coef))
+            return Totals(
+                float(terms.deviances.sum()),
+                block.transpose_times(terms.scores),
+                float(np.einsum("i,i,i->", terms.weights, eta, eta)),
+                block.cross_products(terms.weights) if with_products else None,
+            )
+
+        totals = reduce(add, self.matrix.map_blocks(of_block))
+        return totals if np.isfinite(totals.deviance + totals.predictor_squares) else replace(totals, deviance=np.inf)
+
+    def _propose(self, coef: FloatArray, totals: Totals) -> Step[LeastSquares]:
+        def weights(rows: slice) -> FloatArray:
+            return self.terms(rows, self.matrix.block(rows).times(coef))[0].weights
+
+        solution = factorise(self.matrix, weights, totals.products)
+        change = solution.unscaled.times(totals.score)
+        gain, aliased = abs(float(change @ totals.score)), solution.aliased
+        if coef[aliased].any():  # the other columns take over from those that turn out to be aliased
+            change -= solution.null_space @ np.linalg.lstsq(solution.null_space[aliased], coef[aliased])[0]
+            change[aliased] = -coef[aliased]
+        return Step(change, gain, self._size(totals), solution)
+
+    def _size(self, totals: Totals) -> float:
+        """The deviance, with a floor for fits that come to pass through the data."""
+        return totals.deviance + 1e-10 * totals.predictor_squares + 0.1 * self._one_event
+
+    @cached_property
+    def _one_event(self) -> float:
+        """About the deviance that one event makes, for families that count events; in the units of the weights."""
+        if not isinstance(self.family, Binomial | Poisson):
+            return 0.0
+        return float(self.outcome.weights.mean()) * (min(float(self.outcome.y.max()), 1.0) or 1.0)
+
+    def _is_past_the_edge(self, coef: FloatArray) -> bool:
+        return self.family.has_edge and np.isinf(self._totals(coef, with_products=False).deviance)
+
+    # Where to start
+
+    def _valid_start(self, start: FloatArray | None) -> tuple[FloatArray, Totals]:
+        """The given start, or else one step from the data themselves, or else the fit to a constant mean."""
+        if start is not None and np.isfinite((totals := self._totals(start)).deviance):
+            return start, totals
+        near_data = self.family.start(self.outcome)
+        constant = np.full(len(near_data), np.average(near_data, weights=self.outcome.weights))
+        for mu, with_scores in ((near_data, True), (constant, False)):
+            coef = self._regression_from(self.family.link.link(mu), with_scores)
+            if coef is not None and np.isfinite((totals := self._totals(coef)).deviance):
+                return coef, totals
+        raise no_valid_start(self.family)
+
+    def _regression_from(self, eta: FloatArray, with_scores: bool) -> FloatArray | None:
+        """The weighted regression of η − offset, with or without the working residuals u/W, on the matrix."""
+
+        def terms_of(rows: slice) -> RowTerms:
+            return self.family.row_terms(self.outcome.take(rows), eta[rows])
+
+        def of_block(block: Block) -> Totals:
+            terms, rows = terms_of(block.rows), block.rows
+            weighted = terms.weights * (eta[rows] if self.offset is None else eta[rows] - self.offset[rows])
+            score = block.transpose_times(weighted + terms.scores if with_scores else weighted)
+            products = None if is_small(self.matrix) else block.cross_products(terms.weights)
+            return Totals(float(terms.deviances.sum()), score, 0.0, products)
+
+        totals = reduce(add, self.matrix.map_blocks(of_block))
+        if not np.isfinite(totals.deviance + totals.score.sum()):
+            return None
+        return factorise(self.matrix, lambda rows: terms_of(rows).weights, totals.products).unscaled.times(totals.score)
+
+    def _near_maximum(self, tolerance: float = TOLERANCE) -> tuple[FloatArray | None, int]:
+        """Coefficients near the maximum and the passes that they took, by way of a sample; None if it is no guide."""
+        rows = self.sample()
+        if rows is None or not self.outcome.weights[rows].any():
+            return None, 1
+        matrix = replace(self.matrix.take(rows), origin=self.matrix.shift)
+        part = Problem(self.family, self.outcome.take(rows), matrix, None if self.offset is None else self.offset[rows])
+        rough = 0.1 / len(rows)  # well within the sample's own error
+        try:
+            end = part._descend(part._near_maximum(rough)[0], rough, max_iterations=10)
+        except ModelError:
+            return None, 1
+        if not end.converged:
+            return None, 1
+        share = float(part.outcome.weights.sum() / self.outcome.weights.sum())
+        return self._steps_with(end.step.solution.unscaled.scaled(share), end.coef + end.step.change, tolerance)
+
+    def _steps_with(self, inverse: Covariance, coef: FloatArray, tolerance: float) -> tuple[FloatArray | None, int]:
+        """Steps with a fixed guess at (X'WX)⁻¹, for as long as each cuts the gain to a small part of what it was."""
+        best, deviance, gain, passes = None, np.inf, np.inf, 0
+        while True:
+            totals, passes = self._totals(coef, with_products=False), passes + 1
+            if not totals.deviance < deviance:  # after one step, the sample was misleading; later, it is rounding
+                return best if passes > 2 else None, passes
+            change = inverse.times(totals.score)
+            promised = float(change @ totals.score)
+            rate, gain, best, deviance = promised / gain, promised, coef, totals.deviance
+            if not rate < 0.1:
+                return best, passes
+            coef = coef + change
+            if (passes > 1 or not gain) and gain * rate <= tolerance * self._size(totals):
+                return coef, passes
