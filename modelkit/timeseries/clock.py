@@ -1,0 +1,140 @@
+"""Times as whole steps on a regular grid, which can be continued into the future."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from modelkit.errors import ModelError, counted
+from modelkit.formula.factor import Factor
+from modelkit.formula.frame import Column, as_floats
+from modelkit.numerics.arrays import FloatArray, IntArray
+
+SLACK = 0.1  # of a step: room for rounded decimal years, months of unequal length and daylight saving
+_EPOCH = np.datetime64("1970-01-01")
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Step k is at `origin + k·step`, counted in `unit`; dates count from 1970."""
+
+    name: str
+    unit: Literal["number", "day", "weekday", "month"]
+    origin: float
+    step: float
+    last: Any  # the latest time, as the data has it
+    at_month_ends: bool
+
+    @staticmethod
+    def of(name: str, column: Column) -> "Clock":
+        """The coarsest grid that holds all the times that are not missing."""
+        times = np.unique(_readable(name, column))
+        times = times[np.isfinite(as_floats(times))]
+        unit = _unit_of(times)
+        counts = _counted_in(unit, times)
+        step = _common_step(counts)
+        if unit == "day" and round(step) and abs(step - round(step)) * (np.ptp(counts) / step) < 1.01 / 24:
+            step = float(round(step))  # daylight saving has moved the last date by an hour
+        at_month_ends = unit == "month" and _are_month_ends(_nearest_day(times))
+        return Clock(name, unit, float(counts[0]), step, times[-1], at_month_ends)
+
+    def __str__(self) -> str:
+        if self.unit == "number":
+            return f"{self.step:.6g}"
+        if self.unit == "day" and self.step % 1:
+            return str(pd.Timedelta(days=self.step).round("us")).removeprefix("0 days ")
+        return counted(int(self.step), self.unit)
+
+    def steps(self, column: Column) -> FloatArray:
+        """The step of each time; NaN where it is missing."""
+        times = _readable(self.name, column)
+        if (times.dtype.kind == "M") != (self.unit != "number"):
+            kind = "numbers" if self.unit == "number" else "dates"
+            raise ModelError(f"{self.name} held {kind} in the fit, so it must in the new data too.")
+        steps, known = np.full(len(times), np.nan), np.isfinite(as_floats(times))
+        steps[known] = (_counted_in(self.unit, times[known]) - self.origin) / self.step
+        off = known & ~(np.abs(steps - np.round(steps)) <= SLACK)
+        if off.any():
+            raise ModelError(
+                f"{self.name} is not evenly spaced: {times[off][0]} is not a whole number of steps of {self} from the "
+                "first time. An ARIMA model needs a regular grid, which may have gaps. Round the times to one, or use "
+                "'gls' with correlation='car1'."
+            )
+        return np.round(steps)
+
+    def future(self, count: int) -> "pd.Index[Any]":
+        """The `count` times after the last."""
+        ahead = np.arange(1, count + 1)
+        if self.unit == "number":
+            is_whole = self.last.dtype.kind in "iu"
+            values = int(self.last) + ahead * int(self.step) if is_whole else as_floats(self.last) + ahead * self.step
+            return pd.Index(values, name=self.name)
+        day = _nearest_day(np.array([self.last]))[0]
+        if self.unit == "day":
+            moves = np.round(ahead * self.step * 86400e6).astype("timedelta64[us]")
+        elif self.unit == "weekday":
+            moves = np.busday_offset(day, ahead * int(self.step)) - day
+        else:
+            moves = _months_later(day, ahead * int(self.step), self.at_month_ends) - day
+        return pd.DatetimeIndex(self.last.astype("datetime64[us]") + moves, name=self.name)
+
+
+def _readable(name: str, column: Column) -> NDArray[Any]:
+    if isinstance(column, Factor):
+        raise ModelError(
+            f"{name}, given as time, must be numbers or dates, but is a factor or text. pd.to_datetime converts dates."
+        )
+    return column
+
+
+def _nearest_day(dates: NDArray[Any]) -> NDArray[Any]:
+    """The calendar day. Local midnights arrive here in UTC, hours to either side, so the nearest is taken."""
+    return _EPOCH + np.floor(as_floats(dates) + 0.4999).astype("timedelta64[D]")
+
+
+def _day_of_month(days: NDArray[Any]) -> IntArray:
+    return np.asarray((days - days.astype("datetime64[M]")).astype(int) + 1)
+
+
+def _are_month_ends(days: NDArray[Any]) -> bool:
+    return bool((_day_of_month(days + 1) == 1).all())
+
+
+def _unit_of(times: NDArray[Any]) -> Literal["number", "day", "weekday", "month"]:
+    if times.dtype.kind != "M":
+        return "number"
+    days = _nearest_day(times)
+    apart = np.diff(days).astype(int)
+    if not len(apart) or not apart.min():
+        return "day"
+    if np.ptp(_day_of_month(days)) == 0 or _are_month_ends(days):
+        return "month"
+    skips_weekends = apart.min() == 1 and apart.sum() > 7 and np.is_busday(days).all()
+    return "weekday" if skips_weekends else "day"
+
+
+def _counted_in(unit: str, times: NDArray[Any]) -> FloatArray:
+    if unit == "month":
+        return _nearest_day(times).astype("datetime64[M]").astype(float)
+    if unit == "weekday":
+        days = _nearest_day(times)
+        return np.where(np.is_busday(days), np.busday_count(_EPOCH, days), np.nan)
+    return as_floats(times)
+
+
+def _common_step(counts: FloatArray) -> float:
+    apart = np.diff(counts)
+    if not len(apart):
+        return 1.0
+    if (apart == np.round(apart)).all() and apart.max() < 2**53:
+        return float(np.gcd.reduce(apart.astype(np.int64)))
+    steps = np.round(apart / apart[apart < 1.5 * apart.min()].mean())
+    return float(apart.sum() / steps.sum())
+
+
+def _months_later(day: Any, months: IntArray, at_ends: bool) -> NDArray[Any]:
+    month = day.astype("datetime64[M]")
+    ends = (month + months + 1).astype("datetime64[D]") - 1
+    return np.asarray(ends if at_ends else np.minimum((month + months).astype("datetime64[D]") + (day - month), ends))

@@ -1,0 +1,158 @@
+"""Maximise an ARIMA likelihood, and find the covariance of the estimates."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from modelkit.numerics.aliasing import triangular_inverse
+from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.optimise import Minimum, hessian, jacobian, minimise
+from modelkit.timeseries.likelihood import ArimaLikelihood, Profile
+from modelkit.timeseries.order import Order
+
+Residuals: TypeAlias = Callable[[FloatArray], FloatArray]
+
+TOLERANCE = 1e-9  # the gain in log likelihood that is not worth another step
+ROUGH = 1e-2  # the same, for a starting point
+GAUSS_NEWTON_STEPS = 20
+LONGEST_MOVE = 0.5
+DIFFERENCE = 1e-7
+HESSIAN_STEP = 2e-4
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The maximum of the likelihood for one order."""
+
+    likelihood: ArimaLikelihood
+    order: Order
+    coef: FloatArray  # φ, θ, Φ, Θ
+    profile: Profile
+    converged: bool
+
+    @property
+    def llf(self) -> float:
+        return self.likelihood.log_likelihood(self.profile)
+
+    @property
+    def aicc(self) -> float:
+        return corrected_aic(self.llf, self.order.count + self.likelihood.rank + 1, self.likelihood.n)
+
+
+def corrected_aic(llf: float, k: float, n: int) -> float:
+    """−2 log L + 2k·n/(n − k − 1)"""
+    return -2 * llf + 2 * k * n / (n - k - 1) if n > k + 1 else math.inf
+
+
+def maximise(likelihood: ArimaLikelihood, order: Order, tolerance: float = TOLERANCE) -> Estimate:
+    """Search from white noise and from the conditional least-squares estimate, and keep the higher peak."""
+    n, zero = likelihood.n, np.zeros(order.count)
+
+    def profile(free: FloatArray) -> Profile:
+        return likelihood.profile(*order.multiplied_out(order.from_free(free)))
+
+    def exact(free: FloatArray) -> FloatArray:
+        return likelihood.scaled_residuals(profile(free))
+
+    def conditional(free: FloatArray) -> FloatArray:
+        return likelihood.conditional_residuals(*order.multiplied_out(order.from_free(free)))
+
+    def handicapped(peak: Minimum) -> float:
+        """Unit roots of φ and θ that cancel can raise any likelihood a little, without being a peak."""
+        return peak.value + (order.nearest_roots(order.from_free(peak.point))[0] < 1.0001)
+
+    if not order.count:
+        return Estimate(likelihood, order, zero, profile(zero), True)
+    best = _descend(exact, zero, n, tolerance)
+    if order.q + order.Q and n > 2 * order.reach + order.count:
+        start = np.clip(_gauss_newton(conditional, zero, n, ROUGH).point, -3, 3)
+        if np.abs(start - best.point).max() > 0.02:
+            other = _descend(exact, start, n, tolerance)
+            best = other if handicapped(other) < handicapped(best) - 1e-5 else best
+    return Estimate(likelihood, order, order.from_free(best.point), profile(best.point), best.converged)
+
+
+def _height(residuals: Residuals, point: FloatArray, n: int) -> tuple[float, FloatArray]:
+    """−log L but for a constant, and the residuals that make it up."""
+    try:
+        values = residuals(point)
+    except np.linalg.LinAlgError:
+        return math.inf, np.full(1, np.nan)
+    squares = float(values @ values)
+    return n / 2 * math.log(squares / n) if 0 < squares < math.inf else math.inf, values
+
+
+def _descend(residuals: Residuals, start: FloatArray, n: int, tolerance: float) -> Minimum:
+    """Gauss-Newton needs few steps at a clear peak. On a ridge or at the edge it crawls, and BFGS takes over."""
+    found = _gauss_newton(residuals, start, n, tolerance)
+    if found.converged:
+        return found
+    return minimise(lambda free: _height(residuals, free, n)[0], found.point, tolerance=tolerance / 10)
+
+
+def _gauss_newton(residuals: Residuals, point: FloatArray, n: int, tolerance: float) -> Minimum:
+    """Minimise a sum of squares, with Levenberg's damping."""
+    (value, here), identity, damping = _height(residuals, point, n), np.eye(len(point)), 1e-2
+    for iteration in range(GAUSS_NEWTON_STEPS):
+        nearby = [_height(residuals, point + move, n) for move in DIFFERENCE * identity]
+        if not math.isfinite(value + sum(height for height, _ in nearby)):
+            break
+        slopes = (np.array([there for _, there in nearby]) - here) / (DIFFERENCE * np.linalg.norm(here))
+        curvature, gradient = slopes @ slopes.T, slopes @ here / np.linalg.norm(here)
+        if n / 2 * gradient @ np.linalg.solve(curvature + 1e-9 * identity, gradient) < tolerance:
+            return Minimum(point, value, True, iteration)
+        while True:
+            move = -np.linalg.solve(curvature + damping * identity, gradient)
+            move *= min(1, LONGEST_MOVE / np.abs(move).max())
+            lower, there = _height(residuals, point + move, n)
+            if lower < value:
+                break
+            damping = max(10 * damping, 1e-3)
+            if damping > 1e3:
+                return Minimum(point, value, False, iteration)
+        point, value, here, damping = point + move, lower, there, max(damping / 10, 1e-9)
+    return Minimum(point, value, False, GAUSS_NEWTON_STEPS)
+
+
+def covariance_root(estimate: Estimate) -> FloatArray | None:
+    """L such that LL' is the inverse Hessian of −log L in (φ, θ, Φ, Θ, β); None if the peak is not curved.
+
+    With V the inverse Hessian of the profile likelihood and D the slope of β in the ARMA coefficients, the inverse of
+    the whole Hessian has the blocks V, DV and σ²(X'Γ⁻¹X)⁻¹ + DVD'. So β needs no differences.
+    """
+    likelihood, order = estimate.likelihood, estimate.order
+    k, rank = order.count, likelihood.rank
+
+    def profile(point: FloatArray) -> Profile:
+        return likelihood.profile(*order.multiplied_out(order.from_half_free(point)))
+
+    def height(point: FloatArray) -> float:
+        return _height(lambda at: likelihood.scaled_residuals(profile(at)), point, likelihood.n)[0]
+
+    root = np.zeros((k + rank, k + rank))
+    sigma = math.sqrt(likelihood.variance(estimate.profile)) / likelihood.unit
+    root[k:, k:] = sigma * triangular_inverse(np.triu(estimate.profile.triangle))
+    if k:
+        # Steps may cross a unit root of θ, where the likelihood is smooth, but not one of φ.
+        peak = order.to_half_free(estimate.coef)
+        try:
+            spread = _inverse_hessian_root(height, peak)
+            root[:k, :k] = jacobian(order.from_half_free, peak) @ spread
+            if rank:
+                root[k:, :k] = jacobian(lambda point: profile(point).coef, peak) @ spread
+        except np.linalg.LinAlgError:
+            return None
+    return np.vstack([root[:k], likelihood.beta_change(root[k:])]) if np.isfinite(root).all() else None
+
+
+def _inverse_hessian_root(height: Callable[[FloatArray], float], peak: FloatArray) -> FloatArray:
+    """On a narrow ridge the steep direction's error swamps the flat one, so measure again along the ridge's axes."""
+    matrix, axes = hessian(height, peak, HESSIAN_STEP), np.eye(len(peak))
+    curvatures, directions = np.linalg.eigh(matrix)
+    if not curvatures[0] > curvatures[-1] / 1000:
+        axes = directions / np.sqrt(np.maximum(np.abs(curvatures), 1))
+        matrix = hessian(lambda move: height(peak + axes @ move), np.zeros(len(peak)), 0.005)
+    return axes @ triangular_inverse(np.linalg.cholesky(matrix).T)
