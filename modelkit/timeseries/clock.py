@@ -30,7 +30,7 @@ class Clock:
     @staticmethod
     def of(name: str, column: Column) -> "Clock":
         """The coarsest grid that holds all the times that are not missing."""
-        times = np.unique(_readable(name, column))
+        times = np.unique(_readable(name.replace("(time)", "time"), column))
         times = times[np.isfinite(as_floats(times))]
         unit = _unit_of(times)
         counts = _counted_in(unit, times)
@@ -39,6 +39,11 @@ class Clock:
             step = float(round(step))  # daylight saving has moved the last date by an hour
         at_month_ends = unit == "month" and _are_month_ends(_nearest_day(times))
         return Clock(name, unit, float(counts[0]), step, times[-1], at_month_ends)
+
+    @property
+    def label(self) -> str:
+        """The column's name, or "time" for an array."""
+        return self.name.replace("(time)", "time")
 
     def __str__(self) -> str:
         if self.unit == "number":
@@ -49,28 +54,27 @@ class Clock:
 
     def steps(self, column: Column) -> FloatArray:
         """The step of each time; NaN where it is missing."""
-        times = _readable(self.name, column)
+        times = _readable(self.label, column)
         if (times.dtype.kind == "M") != (self.unit != "number"):
             kind = "numbers" if self.unit == "number" else "dates"
-            raise ModelError(f"{self.name} held {kind} in the fit, so it must in the new data too.")
+            raise ModelError(f"{self.label} held {kind} in the fit, so it must in the new data too.")
         steps, known = np.full(len(times), np.nan), np.isfinite(as_floats(times))
         steps[known] = (_counted_in(self.unit, times[known]) - self.origin) / self.step
         off = known & ~(np.abs(steps - np.round(steps)) <= SLACK)
         if off.any():
             raise ModelError(
-                f"{self.name} is not evenly spaced: {times[off][0]} is not a whole number of steps of {self} from the "
+                f"{self.label} is not evenly spaced: {times[off][0]} is not a whole number of steps of {self} from the "
                 "first time. An ARIMA model needs a regular grid, which may have gaps. Round the times to one, or use "
                 "'gls' with correlation='car1'."
             )
         return np.round(steps)
 
-    def future(self, count: int) -> "pd.Index[Any]":
-        """The `count` times after the last."""
-        ahead = np.arange(1, count + 1)
+    def after_last(self, ahead: IntArray) -> "pd.Index[Any]":
+        """The times that lie so many steps after the last."""
         if self.unit == "number":
             is_whole = self.last.dtype.kind in "iu"
             values = int(self.last) + ahead * int(self.step) if is_whole else as_floats(self.last) + ahead * self.step
-            return pd.Index(values, name=self.name)
+            return pd.Index(values, name=self.label)
         day = _nearest_day(np.array([self.last]))[0]
         if self.unit == "day":
             moves = np.round(ahead * self.step * 86400e6).astype("timedelta64[us]")
@@ -78,13 +82,13 @@ class Clock:
             moves = np.busday_offset(day, ahead * int(self.step)) - day
         else:
             moves = _months_later(day, ahead * int(self.step), self.at_month_ends) - day
-        return pd.DatetimeIndex(self.last.astype("datetime64[us]") + moves, name=self.name)
+        return pd.DatetimeIndex(self.last.astype("datetime64[us]") + moves, name=self.label)
 
 
 def _readable(name: str, column: Column) -> NDArray[Any]:
     if isinstance(column, Factor):
         raise ModelError(
-            f"{name}, given as time, must be numbers or dates, but is a factor or text. pd.to_datetime converts dates."
+            f"time must be numbers or dates, and {name!r} is a factor or text. pd.to_datetime converts dates."
         )
     return column
 

@@ -82,5 +82,7 @@ def _neighbours(order: Order, seasonal: bool) -> list[Order]:
     for ar, ma in [("p", "q"), ("P", "Q")] if seasonal else [("p", "q")]:
         ar_now, ma_now = getattr(order, ar), getattr(order, ma)
         for i in range(max(ar_now - 1, 0), min(ar_now + 1, MOST[ar]) + 1):
-            found += [replace(order, **{ar: i, ma: j}) for j in range(max(ma_now - 1, 0), min(ma_now + 1, MOST[ma]) + 1)]
+            found += [
+                replace(order, **{ar: i, ma: j}) for j in range(max(ma_now - 1, 0), min(ma_now + 1, MOST[ma]) + 1)
+            ]
     return found
