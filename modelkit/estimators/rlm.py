@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,16 @@ from modelkit.formula.design import Design
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.least_squares import least_squares
+from modelkit.plots.style import label_axes, scatter
 from modelkit.report.layouts import quartile_table
 from modelkit.report.numbers import format_number
 from modelkit.results.base import Parts
 from modelkit.results.estimator import Abilities, Estimator
 from modelkit.results.regression import RegressionResults
+from modelkit.results.sandwich import sandwich
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 __all__ = ["RobustRegression"]
 
@@ -69,6 +74,16 @@ class RobustResults(RegressionResults):
     def weights(self) -> "pd.Series[Any]":
         """The final weights ψ(u)/u: 1 for a row that counts fully, and less for an outlier."""
         return self._by_row(self._weights, name="weight")
+
+    def plot(self) -> "Figure":
+        """Residuals against fitted values, a normal QQ plot, scale-location, and the weight of each row."""
+        figure = super().plot()
+        ax = figure.axes[3]
+        ax.clear()
+        scatter(ax, self.design.positions + 1.0, self._weights)
+        ax.set_ylim(-0.05, 1.05)
+        label_axes(ax, "Row number", "Weight", "Final weights")
+        return figure
 
     def _summary_parts(self) -> Parts:
         sigma = format_number(math.sqrt(self.scale), 4)
@@ -152,13 +167,17 @@ class _Solution(NamedTuple):
 def _reweight(design: Design, start: FloatArray, estimated: BoolArray, psi: Psi) -> _Solution:
     """Iteratively reweighted least squares from `start`, with the scale estimated anew at each step."""
     matrix, y, coef = design.matrix.select(estimated), design.y, start.copy()
-    residuals = y - design.matrix @ coef
+    residuals, refreshed_at = y - design.matrix @ coef, math.inf
     rounding = 1e-14 * float(np.median(np.abs(y[y != 0]))) if y.any() else 0.0
     for _ in range(MAX_ITERATIONS):
         s = float(np.median(np.abs(residuals))) / NORMAL_MAD
+        if s < 1e-3 * refreshed_at:  # updated residuals keep the rounding errors of the scale they started from
+            residuals = y - design.matrix @ coef
+            s = refreshed_at = float(np.median(np.abs(residuals))) / NORMAL_MAD
         if s <= rounding:
             return _Solution(coef, np.where(np.abs(residuals) <= 1e3 * max(s, rounding), 0, residuals), 0.0, True)
-        step = least_squares(matrix, residuals, psi.weight(np.abs(residuals / s)))
+        bounded = np.clip(residuals, -1e4 * s, 1e4 * s)  # ψ is level out there, and a wild value would cost digits
+        step = least_squares(matrix, bounded, psi.weight(np.abs(bounded / s)))
         change = matrix @ step.coef
         coef[estimated] += step.coef
         residuals = residuals - change
@@ -182,10 +201,11 @@ def _huber_variance(scores: FloatArray, slopes: FloatArray, rank: int) -> float:
 def _sandwich(design: Design, scores: FloatArray, slopes: FloatArray) -> Covariance:
     """J⁻¹IJ⁻¹, from the scores sψ(u) and the slopes ψ'(u)."""
     basis = design.basis()
-    J, information = ((basis.Q.T * weights) @ basis.Q for weights in (slopes, scores**2))
+    J = (basis.Q.T * slopes) @ basis.Q
     if np.linalg.eigvalsh(J)[0] < 1e-12:
         raise ModelError(
             "cov_type='sandwich' needs rows with small residuals for every coefficient, and some coefficient (of a rare "
             "level, say) rests on outliers alone. Use cov_type='classical'."
         )
-    return Covariance.from_matrix(information).transformed(basis.transform @ np.linalg.inv(J))
+    bread = Covariance.from_matrix(np.linalg.inv(J))
+    return sandwich(bread, basis.Q * scores[:, None]).transformed(basis.transform)

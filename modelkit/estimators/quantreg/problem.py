@@ -11,6 +11,8 @@ import numpy as np
 
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
 
+RUN = 256
+
 
 @dataclass(frozen=True)
 class Vertex:
@@ -60,6 +62,13 @@ class Problem:
         below, tied = residuals < 0, np.flatnonzero(residuals == 0)
         below[tied] = self.nudged_residuals(vertex, tied) < 0
         return below
+
+    def total(self, factors: FloatArray) -> FloatArray:
+        """Σ factorᵢ·xᵢ, added in short runs: a tie in the loss must show through the rounding of a million terms."""
+        runs, p = len(factors) // RUN, self.X.shape[1]
+        end = runs * RUN
+        sums = factors[:end].reshape(runs, 1, RUN) @ self.X[:end].reshape(runs, RUN, p)
+        return np.asarray(np.asfortranarray(sums[:, 0]).sum(axis=0) + factors[end:] @ self.X[end:])
 
 
 def check_loss(residuals: FloatArray, tau: float) -> FloatArray:

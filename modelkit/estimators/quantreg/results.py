@@ -60,7 +60,9 @@ class QuantileResults(RegressionResults, Likelihood):
     def llf(self) -> float:
         if not self.objective:
             return math.inf
-        return self.nobs * (math.log(self.tau * (1 - self.tau)) - 1 - math.log(self.scale))
+        weights = self.design.weights
+        log_weights = 0.0 if weights is None else float(np.log(weights[weights > 0]).sum())  # row i has scale σ/wᵢ
+        return log_weights + self.nobs * (math.log(self.tau * (1 - self.tau)) - 1 - math.log(self.scale))
 
     @property
     def n_params(self) -> float:

@@ -53,8 +53,8 @@ def descend(problem: Problem, tau: float, basis: IntArray) -> Vertex:
 
             # Along each of the 2p edges one basic row leaves the plane, which rises above it or sinks below it.
             edges = np.hstack([inverse, -inverse])
-            slopes = np.concatenate([(1 - tau) * weights[basis], tau * weights[basis]]) - scores @ X @ edges
-            level = rounding * column_sizes @ np.abs(edges)
+            slopes = np.concatenate([(1 - tau) * weights[basis], tau * weights[basis]]) - problem.total(scores) @ edges
+            level = 10 * rounding * column_sizes @ np.abs(edges)
             flat = np.abs(slopes) <= level
             tilted = problem.tilt @ edges < -1e-11 * np.abs(problem.tilt) @ np.abs(edges)
             falling = np.flatnonzero(np.where(flat, tilted, slopes < 0))

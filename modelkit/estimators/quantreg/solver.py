@@ -109,7 +109,7 @@ def _merged(problem: Problem, band: Problem, near: Vertex, low: BoolArray, high:
     distance = 10 * max(float(np.abs(band.y - band.X @ near.coef).max()), 1e3 * near.noise) or 1.0
     sides = [(problem.weights * rows, sign) for rows, sign in ((low, -1), (high, 1)) if rows.any()]
     totals = np.array([weights.sum() for weights, _ in sides])
-    X = np.reshape([weights @ problem.X for weights, _ in sides], (len(sides), len(near.coef))) / totals[:, None]
+    X = np.reshape([problem.total(weights) for weights, _ in sides], (len(sides), len(near.coef))) / totals[:, None]
     return Problem(
         X=np.vstack([band.X, X]),
         y=np.append(band.y, X @ near.coef + distance * np.array([sign for _, sign in sides])),

@@ -13,6 +13,7 @@ from scipy import special
 from modelkit.errors import ModelError, warn
 from modelkit.estimators.quantreg.interior import weighted_gram
 from modelkit.estimators.quantreg.problem import Problem, Vertex
+from modelkit.estimators.quantreg.simplex import descend
 from modelkit.estimators.quantreg.solver import minimise
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.runtime import run_tasks
@@ -100,14 +101,37 @@ def _common_density(problem: Problem, tau: float, vertex: Vertex, residuals: Flo
     weighted = problem.weights * residuals
     count = max(p + 1, math.ceil(n * hall_sheather(n, tau))) + 1
     sizes = np.abs(weighted)
-    order = np.argsort(np.round(sizes / sizes.max(), 13), kind="stable")  # rounding must not decide between ±r
-    nearest = np.sort(weighted[order[np.count_nonzero(sizes == 0) :][:count]])
+    order = np.lexsort((weighted, sizes.astype(np.float32)))  # neither rounding nor row order decides between ±r
+    on_plane = int(np.count_nonzero(sizes == 0))
+    nearest = np.sort(weighted[order[on_plane:][:count]])
     if len(nearest) < 2:
         return np.zeros(n)
-    ranks = np.linspace(-1, 1, len(nearest))
-    line = minimise(Problem.of(np.column_stack([np.ones_like(ranks), ranks]), nearest, np.ones_like(ranks)), 0.5)
-    sparsity = line.coef[1] * 2 * (n - p) / (len(nearest) - 1)
-    return problem.weights / sparsity if line.coef[1] > 1e-9 * np.abs(nearest).max() else np.zeros(n)
+    ranks = (on_plane + 1 + np.arange(len(nearest))) / (n - p)
+    sparsity = _median_slope(ranks, nearest / np.abs(nearest).max())
+    return problem.weights / (sparsity * np.abs(nearest).max()) if sparsity > 1e-9 else np.zeros(n)
+
+
+def _median_slope(x: FloatArray, y: FloatArray) -> float:
+    """The slope of the median regression of y on a positive x.
+
+    With evenly spaced x there are often several. Barrodale and Roberts's start, which frees one coefficient of β = 0
+    after the other, leads to the one that R reports.
+    """
+    X = np.column_stack([np.ones_like(x), x])
+    first, second = X.T if abs(np.sign(y).sum()) >= abs(np.sign(y) @ x) else X.T[::-1]
+    row = _median_row(y, first)
+    residuals, direction = (values - values[row] * (first / first[row]) for values in (y, second))
+    basis = np.array([row, _median_row(residuals, direction)])
+    return float(descend(Problem.of(X, y, np.ones_like(x), tilt=np.zeros(2)), 0.5, basis).coef[1])
+
+
+def _median_row(residuals: FloatArray, direction: FloatArray) -> int:
+    """The first row, on the way downhill, at which Σ |residualᵢ − t·directionᵢ| is least."""
+    rows = np.flatnonzero(direction)
+    downhill = 1 if np.sign(residuals) @ direction >= 0 else -1
+    rows = rows[np.argsort(downhill * residuals[rows] / direction[rows])]
+    passed = np.cumsum(np.abs(direction[rows]))
+    return int(rows[np.searchsorted(passed, passed[-1] * (0.5 - 1e-12))])
 
 
 def _kernel_densities(problem: Problem, tau: float, vertex: Vertex, residuals: FloatArray) -> FloatArray:
