@@ -42,6 +42,7 @@ class Family(ABC):
     name: ClassVar[str]
     printed_name: ClassVar[str]  # R's
     links: ClassVar[tuple[str, ...]]  # the default first
+    canonical_link: ClassVar[str | None] = None  # the one with μ' = V(μ)
     mean_range: ClassVar[tuple[float, float]] = (0, np.inf)  # open at both ends
     scale_is_known: ClassVar[bool] = False
     has_likelihood: ClassVar[bool] = True
@@ -85,6 +86,12 @@ class Family(ABC):
                 values[outcome.weights == 0] = 0  # a row that does not count sets no bounds
         return terms
 
+    def scores(self, outcome: Outcome, eta: FloatArray) -> FloatArray:
+        """∂ℓ/∂η alone, which is simply w·(y − μ) under the link that has μ' = V(μ)."""
+        if self.link.name == self.canonical_link:
+            return outcome.weights * (outcome.y - self.link.inverse(eta))
+        return self.row_terms(outcome, eta).scores
+
     @property
     def has_edge(self) -> bool:
         """Whether some values of η give no valid mean, as under Poisson's identity link."""
@@ -107,6 +114,7 @@ def _log_ratio(y: FloatArray, mu: FloatArray) -> FloatArray:
 class Gaussian(Family):
     name = printed_name = "gaussian"
     links = ("identity", "log", "inverse")
+    canonical_link = "identity"
     mean_range = (-np.inf, np.inf)
 
     def variance(self, mu: FloatArray) -> FloatArray:
@@ -130,6 +138,7 @@ class Gaussian(Family):
 class Binomial(Family):
     name = printed_name = "binomial"
     links = ("logit", "probit", "cloglog", "cauchit", "log", "identity")
+    canonical_link = "logit"
     mean_range = (0, 1)
     scale_is_known = True
 
@@ -172,6 +181,7 @@ class Binomial(Family):
 class Poisson(Family):
     name = printed_name = "poisson"
     links = ("log", "identity", "sqrt")
+    canonical_link: ClassVar[str | None] = "log"
     scale_is_known = True
 
     def variance(self, mu: FloatArray) -> FloatArray:
@@ -197,6 +207,7 @@ class NegativeBinomial(Poisson):
     theta: float = 1.0
 
     name, printed_name = "negbin", "Negative Binomial"
+    canonical_link = None
 
     def variance(self, mu: FloatArray) -> FloatArray:
         return mu + mu**2 / self.theta

@@ -87,30 +87,40 @@ class Problem:
 
     # One iteration
 
-    def terms(self, rows: slice, predictor: FloatArray) -> tuple[RowTerms, FloatArray]:
-        """The shares of some rows and their η, given their Xβ."""
-        eta = predictor if self.offset is None else predictor + self.offset[rows]
-        return self.family.row_terms(self.outcome.take(rows), eta), eta
+    def predictor(self, block: Block, coef: FloatArray) -> FloatArray:
+        """η in a block's rows."""
+        return block.times(coef) if self.offset is None else block.times(coef) + self.offset[block.rows]
 
-    def _totals(self, coef: FloatArray, with_products: bool = True) -> Totals:
+    def _totals(self, coef: FloatArray) -> Totals:
         """One pass. The deviance is infinite if the coefficients are not valid."""
-        with_products = with_products and not is_small(self.matrix)
 
         def of_block(block: Block) -> Totals:
-            terms, eta = self.terms(block.rows, block.times(coef))
-            return Totals(
-                float(terms.deviances.sum()),
-                block.transpose_times(terms.scores),
-                float(np.einsum("i,i,i->", terms.weights, eta, eta)),
-                block.cross_products(terms.weights) if with_products else None,
-            )
+            eta = self.predictor(block, coef)
+            terms = self.family.row_terms(self.outcome.take(block.rows), eta)
+            return self._totals_of(block, terms, eta)
 
         totals = reduce(add, self.matrix.map_blocks(of_block))
         return totals if np.isfinite(totals.deviance + totals.predictor_squares) else replace(totals, deviance=np.inf)
 
+    def _totals_of(self, block: Block, terms: RowTerms, eta: FloatArray) -> Totals:
+        return Totals(
+            float(terms.deviances.sum()),
+            block.transpose_times(terms.scores),
+            float(np.sum(terms.weights * eta**2)),
+            None if is_small(self.matrix) else block.cross_products(terms.weights),
+        )
+
+    def _score(self, coef: FloatArray) -> FloatArray:
+        """A pass for X'u alone."""
+
+        def of_block(block: Block) -> FloatArray:
+            return block.transpose_times(self.family.scores(self.outcome.take(block.rows), self.predictor(block, coef)))
+
+        return reduce(add, self.matrix.map_blocks(of_block))
+
     def _propose(self, coef: FloatArray, totals: Totals) -> Step[LeastSquares]:
         def weights(rows: slice) -> FloatArray:
-            return self.terms(rows, self.matrix.block(rows).times(coef))[0].weights
+            return self.family.row_terms(self.outcome.take(rows), self.predictor(self.matrix.block(rows), coef)).weights
 
         solution = factorise(self.matrix, weights, totals.products)
         change = solution.unscaled.times(totals.score)
@@ -132,7 +142,7 @@ class Problem:
         return float(self.outcome.weights.mean()) * (min(float(self.outcome.y.max()), 1.0) or 1.0)
 
     def _is_past_the_edge(self, coef: FloatArray) -> bool:
-        return self.family.has_edge and np.isinf(self._totals(coef, with_products=False).deviance)
+        return self.family.has_edge and np.isinf(self._totals(coef).deviance)
 
     # Where to start
 
@@ -157,9 +167,8 @@ class Problem:
         def of_block(block: Block) -> Totals:
             terms, rows = terms_of(block.rows), block.rows
             weighted = terms.weights * (eta[rows] if self.offset is None else eta[rows] - self.offset[rows])
-            score = block.transpose_times(weighted + terms.scores if with_scores else weighted)
-            products = None if is_small(self.matrix) else block.cross_products(terms.weights)
-            return Totals(float(terms.deviances.sum()), score, 0.0, products)
+            regressed = weighted + terms.scores if with_scores else weighted
+            return self._totals_of(block, terms._replace(scores=regressed), eta[rows])
 
         totals = reduce(add, self.matrix.map_blocks(of_block))
         if not np.isfinite(totals.deviance + totals.score.sum()):
@@ -181,20 +190,19 @@ class Problem:
         if not end.converged:
             return None, 1
         share = float(part.outcome.weights.sum() / self.outcome.weights.sum())
-        return self._steps_with(end.step.solution.unscaled.scaled(share), end.coef + end.step.change, tolerance)
+        inverse, enough = end.step.solution.unscaled.scaled(share), tolerance * end.step.size / share
+        return self._steps_with(inverse, end.coef + end.step.change, enough)
 
-    def _steps_with(self, inverse: Covariance, coef: FloatArray, tolerance: float) -> tuple[FloatArray | None, int]:
-        """Steps with a fixed guess at (X'WX)⁻¹, for as long as each cuts the gain to a small part of what it was."""
-        best, deviance, gain, passes = None, np.inf, np.inf, 0
+    def _steps_with(self, inverse: Covariance, coef: FloatArray, enough: float) -> tuple[FloatArray | None, int]:
+        """Steps with a fixed guess at (X'WX)⁻¹, while each cuts the gain tenfold and the next would exceed `enough`."""
+        gains: list[float] = []
         while True:
-            totals, passes = self._totals(coef, with_products=False), passes + 1
-            if not totals.deviance < deviance:  # after one step, the sample was misleading; later, it is rounding
-                return best if passes > 2 else None, passes
-            change = inverse.times(totals.score)
-            promised = float(change @ totals.score)
-            rate, gain, best, deviance = promised / gain, promised, coef, totals.deviance
-            if not rate < 0.1:
-                return best, passes
+            score = self._score(coef)
+            change = inverse.times(score)
+            gains.append(float(change @ score))
+            rate = gains[-1] / gains[-2] if len(gains) > 1 else 0.01
+            if not rate < 0.1:  # if even the first step did not help, the sample is no guide
+                return coef if len(gains) > 2 or rate < 0.5 else None, len(gains)
             coef = coef + change
-            if (passes > 1 or not gain) and gain * rate <= tolerance * self._size(totals):
-                return coef, passes
+            if not gains[-1] * rate > enough:
+                return coef, len(gains)

@@ -67,9 +67,10 @@ class Cells:
 
     def totals(self, values: FloatArray | None) -> FloatArray:
         """These columns, transposed, times a vector; None stands for ones."""
-        return np.asarray(
-            self.coding.T @ np.bincount(self.codes, _product(values, self.multiplier), self.count).astype(float)
-        )
+        by_cell = np.bincount(self.codes, _product(values, self.multiplier), self.count)
+        # coding.T @ by_cell, without the cost of making a transposed sparse matrix for each block of rows
+        entries = self.coding.data * np.repeat(by_cell, np.diff(self.coding.indptr))
+        return np.bincount(self.coding.indices, entries, len(self.columns)).astype(float, copy=False)
 
     def table(self, other: "Cells", weights: FloatArray | None, same_codes: bool) -> FloatArray:
         """The weighted two-way table of the cells, flattened; only its diagonal if the codes are the same."""
@@ -272,7 +273,7 @@ class Block:
     def transpose_times(self, values: FloatArray) -> FloatArray:
         """The block, transposed, times a vector."""
         product = np.empty(self.whole.p)
-        product[self.whole._numeric_columns] = np.einsum("i,ij->j", values, self.numbers)
+        product[self.whole._numeric_columns] = values @ self.numbers
         for cells in self.cells:
             product[cells.columns] = cells.totals(values)
         return product

@@ -71,7 +71,8 @@ class GeneralisedLinearModel(SandwichEstimator):
         else:
             maximum = problem.maximise()
         solution = maximum.solution
-        deviances, pearson, squares = _row_figures(problem, solution.coef)
+        residuals, pearson, squares = _row_figures(problem, solution.coef)
+        deviances = residuals**2
         separation = find_separation(problem, maximum, deviances)
         if separation:
             warn_of_separation(separation, design.names, isinstance(family, Binomial))
@@ -86,34 +87,36 @@ class GeneralisedLinearModel(SandwichEstimator):
             converged=maximum.converged and not (separation and separation.is_complete),
             df_resid=nobs - solution.rank,
             scale=scale,
-            deviance=max(float(deviances.sum()), 0.0),
+            deviance=float(deviances.sum()),
             family=problem.family,
             _outcome=problem.outcome,
             _coef=solution.estimates,
             _cov=solution.unscaled.scaled(scale),
             _solution=solution,
             _iterations=maximum.iterations,
-            _row_deviances=deviances,
+            _deviance_residuals=residuals,
             _runaway=separation.columns if separation else np.zeros(design.matrix.p, dtype=bool),
         )
         return results._with_sandwich(self)
 
 
 def _row_figures(problem: Problem, coef: FloatArray) -> tuple[FloatArray, float, float]:
-    """In one pass: each row's deviance, Pearson's χ², and the same sum for the means, to tell an exact fit by."""
-    family, centred, deviances = problem.family, problem.matrix.to_centred(coef), np.empty(problem.matrix.n)
+    """In one pass: the deviance residuals, Pearson's χ², and the same sum for the means, to tell an exact fit by."""
+    family, centred, residuals = problem.family, problem.matrix.to_centred(coef), np.empty(problem.matrix.n)
+    direction = np.sign(family.link.slope(np.ones(1)))  # under the inverse links, μ falls as η rises
 
     def of_block(block: Block) -> FloatArray:
-        terms, eta = problem.terms(block.rows, block.times(centred))
-        deviances[block.rows] = terms.deviances
+        outcome, eta = problem.outcome.take(block.rows), problem.predictor(block, centred)
+        terms = family.row_terms(outcome, eta)
+        residuals[block.rows] = np.copysign(np.sqrt(np.abs(terms.deviances)), direction * terms.scores)
         if family.scale_is_known:
             return np.zeros(2)
-        outcome, mu = problem.outcome.take(block.rows), family.link.inverse(eta)
+        mu = family.link.inverse(eta)
         precision = np.where(outcome.weights > 0, outcome.weights / family.variance(mu), 0)
         return np.array([np.nansum(precision * (outcome.y - mu) ** 2), np.nansum(precision * mu**2)])
 
     pearson, squares = np.sum(list(problem.matrix.map_blocks(of_block)), axis=0)
-    return deviances, float(pearson), float(squares)
+    return residuals, float(pearson), float(squares)
 
 
 def _with_theta(problem: Problem, design: Design) -> tuple[Problem, Maximum]:

@@ -30,7 +30,7 @@ class GlmResults(LeastSquaresResults, GeneralisedResults, Likelihood):
     """A generalised linear model. A quasi family has no likelihood, so its `llf`, `aic` and `bic` are NaN."""
 
     _iterations: int
-    _row_deviances: FloatArray
+    _deviance_residuals: FloatArray
     _runaway: BoolArray  # the coefficients that separation leaves with no finite estimate
 
     @property
@@ -112,9 +112,7 @@ class GlmResults(LeastSquaresResults, GeneralisedResults, Likelihood):
         return math.inf if self._cov_note else super()._test_df
 
     def _residuals(self, kind: str) -> FloatArray:
-        if kind != "deviance":
-            return super()._residuals(kind)
-        return np.copysign(np.sqrt(np.maximum(self._row_deviances, 0)), self._observed - self._mu)
+        return self._deviance_residuals if kind == "deviance" else super()._residuals(kind)
 
     @property
     def _df_null(self) -> int:
@@ -149,8 +147,7 @@ class GlmResults(LeastSquaresResults, GeneralisedResults, Likelihood):
         ]
 
     def _residual_part(self) -> Display:
-        with np.errstate(all="ignore"):
-            residuals, heading = self._residuals("deviance"), "Deviance Residuals: "
+        residuals, heading = self._deviance_residuals, "Deviance Residuals: "
         if self.df_resid > 5:
             return quartile_table(residuals, heading)
         return named_values(map(str, self.design.index), residuals, 4, heading=heading)
