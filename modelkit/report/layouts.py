@@ -73,12 +73,10 @@ def anova_table(
         values = [float(value) for value in column]
         if name.startswith(("Pr(", "P(", "p-value")):
             cells, codes = format_pvalues(values, _test_digits(digits), ""), star_codes(values)
-        elif name in ("F value", "Chisq", "Cp"):
+        elif name in ("F value", "F-value", "F", "Chisq", "Cp"):
             cells = _statistic_cells(values, digits, "")
-        elif name.startswith(("Sum ", "Mean ", "Deviance")) or name.endswith("Df"):
-            cells = format_numbers(zap_small(values, digits), digits, "")
         else:
-            cells = format_numbers(values, digits, "")
+            cells = format_numbers(zap_small(values, digits), digits, "")
         shown.append(Column(name, values, cells))
     return Table(row_names, shown, stars=codes, **layout)
 
