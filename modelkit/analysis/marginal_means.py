@@ -13,7 +13,7 @@ from modelkit.analysis.pairwise import ADJUSTMENTS, Estimates, Means, adjusted, 
 from modelkit.analysis.reference_grid import ReferenceGrid
 from modelkit.errors import ModelError, check_alpha, check_choice
 from modelkit.families.links import IDENTITY, LINKS, Link
-from modelkit.numerics.arrays import FloatArray, IntArray
+from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.distributions import critical_value
 from modelkit.report.layouts import number_column
 from modelkit.report.numbers import format_number, format_numbers
@@ -108,7 +108,7 @@ class MarginalMeans(IntervalTable):
         earlier, later = all_pairs(self._count)
         starts = np.arange(0, len(self.row_names), self._count)
         groups = [self._means.differences(start + earlier, start + later) for start in starts]
-        tests = [adjusted(group, _means_among(group, earlier, later), method, self._alpha) for group in groups]
+        tests = [adjusted(group, self._count, method, self._alpha) for group in groups]
         differences = Estimates(*np.hstack(groups))
         pvalues, margins = np.hstack(tests)
 
@@ -144,12 +144,6 @@ class MarginalMeans(IntervalTable):
         )
 
 
-def _means_among(differences: Estimates, earlier: IntArray, later: IntArray) -> int:
-    """How many means take part in a difference that the data determine."""
-    known = ~np.isnan(differences.values)
-    return len(np.union1d(earlier[known], later[known]))
-
-
 def _through(link: Link, estimates: Estimates, margins: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Estimates and their intervals through the inverse link, and standard errors by its slope."""
     eta = estimates.values
@@ -161,11 +155,12 @@ def _through(link: Link, estimates: Estimates, margins: FloatArray) -> tuple[Flo
 
 def _notes(grid: ReferenceGrid, names: list[str]) -> list[str]:
     averaged = grid.varying(list(grid.axes), names)
-    held = [name for name in grid.axes if name not in names and name not in averaged]
+    held, offset = grid.held(names), grid.mean_offset
     values = [f"{name} = {_level_column(name, grid.levels(name)).cells[0]}" for name in held]
+    values += [] if offset is None else [f"offset = {format_number(offset)}"]
     return [
         f"Results are averaged over the levels of: {', '.join(averaged)}" if averaged else "",
-        f"Results are at {', '.join(values)}" if held else "",
+        f"Results are at {', '.join(values)}" if values else "",
     ]
 
 

@@ -39,7 +39,7 @@ def nested_table(fits: Sequence[RegressionResults], test: str | None) -> Table:
         return _deviance_table(fits, largest, chosen)
     if "wald" in bases or not all(map(has_likelihood, fits)) or (test is not None and chosen == "F"):
         raise ModelError(
-            "The fits differ in more than their terms (in family, weights or estimator), so only a likelihood-ratio "
+            "The fits differ in more than their terms (in family or estimator), so only a likelihood-ratio "
             "test could compare them, for which each needs a likelihood. Fit them in the same way."
         )
     return _likelihood_table(fits)
@@ -55,6 +55,8 @@ def _require_nested(small: RegressionResults, big: RegressionResults, number: in
     }
     if small._link.name != big._link.name or len(families) > 1:
         cause = "they have different families or links"
+    elif not same_weights(small, big):
+        cause = "they have different weights"
     elif not big.design.formula.smooths and not small.design.formula.smooths and not is_nested(small, big):
         cause = f"{small.formula} is not a special case of {big.formula}"
     else:
@@ -68,15 +70,15 @@ def _same_deviance(first: RegressionResults, second: RegressionResults) -> bool:
     whitened = [tested_by(fit) == "squares" and not isinstance(fit, LeastSquaresResults) for fit in (first, second)]
     if any(whitened) and not _same_options(first, second):
         return False
-    return families[0] == families[1] and same_weights(first, second)
+    return families[0] == families[1]
 
 
 def _same_options(first: RegressionResults, second: RegressionResults) -> bool:
     if type(first.estimator) is not type(second.estimator):
         return False
-    names = set(first.estimator._option_names()) - {"contrasts", "missing", "functions", "seed", "offset"}
+    names = set(first.estimator._option_names()) - {"contrasts", "missing", "functions", "seed", "offset", "weights"}
     pairs = [(getattr(first.estimator, name), getattr(second.estimator, name)) for name in names]
-    return all(np.array_equal(*pair) for pair in pairs) and same_weights(first, second)
+    return all(np.array_equal(*pair) for pair in pairs)
 
 
 def _numbers(fits: Sequence[RegressionResults]) -> list[str]:

@@ -83,12 +83,13 @@ def all_pairs(count: int) -> tuple[IntArray, IntArray]:
 def adjusted(differences: Estimates, means: int, method: str, alpha: float) -> tuple[FloatArray, FloatArray]:
     """P-values and the half-widths of intervals for one family of differences among `means` means.
 
-    Holm's method has no intervals of its own, and gets Bonferroni's.
+    Holm's method has no intervals of its own, and gets Bonferroni's. As in R, a difference that the data do not
+    determine still counts in the family.
     """
     values, se, df = differences
     pvalues, margins = np.full((2, len(values)), np.nan)
     known = ~np.isnan(values) & (se > 0)
-    count = 1 if method == "none" else int(known.sum())
+    count = 1 if method == "none" else len(values)
     for each in np.unique(df[known]):
         same = known & (df == each)
         t = values[same] / se[same]
@@ -105,4 +106,4 @@ def adjusted(differences: Estimates, means: int, method: str, alpha: float) -> t
 def _step_down(pvalues: FloatArray, known: BoolArray) -> None:
     """In place: multiply the i-th smallest of m by m − i + 1, and keep them in order."""
     order = np.flatnonzero(known)[np.argsort(pvalues[known])]
-    pvalues[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    pvalues[order] = np.maximum.accumulate(pvalues[order] * (len(pvalues) - np.arange(len(order))))

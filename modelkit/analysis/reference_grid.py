@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from modelkit.analysis.fits import find_label
-from modelkit.errors import ModelError, check_number, did_you_mean, listing
+from modelkit.errors import ModelError, check_number, collect_warnings, did_you_mean, listing
 from modelkit.formula.design import Design, Rows
 from modelkit.formula.factor import Factor, label_of
 from modelkit.formula.frame import Column, Frame, as_floats
@@ -23,13 +23,11 @@ class ReferenceGrid:
 
     design: Design
     axes: dict[str, Column]
+    chosen: frozenset[str]  # those whose values the user gave
 
     @staticmethod
     def of(design: Design, at: object = None) -> "ReferenceGrid":
-        formula = design.formula
-        names = _columns_in(design, [*formula.variables.values(), *formula.offsets])
-        if "offset" in design.inputs:
-            names += _columns_in(design, [design.recipe.inputs["offset"].source])
+        names = [*_columns_in(design, list(design.formula.variables.values())), *_offset_columns(design)]
         axes = {name: _axis(design, name) for name in names}
         if not isinstance(at, Mapping | None):
             raise ModelError(f"at must be a dict such as {{'x': [1, 2]}}, not {at!r:.60}.")
@@ -37,7 +35,7 @@ class ReferenceGrid:
             if name not in axes:
                 raise ModelError(f"at names {name!r}, which the fit's terms do not use.{did_you_mean(name, axes)}")
             axes[name] = _chosen(name, axes[name], values)
-        return ReferenceGrid(design, axes)
+        return ReferenceGrid(design, axes, frozenset(at or ()))
 
     def columns(self, names: object) -> list[str]:
         """The data's columns that are meant by a column's name, a term, or a list of them."""
@@ -80,12 +78,19 @@ class ReferenceGrid:
             means[:, positions] = (
                 [cell.transpose_times(np.ones(size)) / size for cell in cells] if others else matrix.to_array()
             )
-        in_offsets = [
-            *formula.offsets,
-            *(item.source for name, item in design.recipe.inputs.items() if name == "offset"),
-        ]
-        rows = self._rows([*self.varying(_columns_in(design, in_offsets), names), *names])
-        return means, rows.plus_offset(np.zeros(rows.n)).reshape(count, -1).mean(axis=1)
+        return means, self._offsets(names, count)
+
+    @property
+    def mean_offset(self) -> float | None:
+        """Where the offset is held, if there is one and `at` has not given it other values."""
+        offset = self.design.offset
+        return None if offset is None or self.chosen & set(_offset_columns(self.design)) else float(offset.mean())
+
+    def _offsets(self, names: Sequence[str], count: int) -> FloatArray:
+        if self.mean_offset is not None:
+            return np.full(count, self.mean_offset)
+        rows = self._rows([*self.varying(_offset_columns(self.design), names), *names])
+        return np.asarray(rows.plus_offset(np.zeros(rows.n)).reshape(count, -1).mean(axis=1))
 
     def averaged_by_levels(self, factors: Sequence[str]) -> tuple[FloatArray, FloatArray]:
         """The same for the cells of the formula's factors, whose levels need not be those of the data's columns."""
@@ -97,6 +102,11 @@ class ReferenceGrid:
         rows, offset = self.averaged_rows(names)
         weights = shares / shares.sum(axis=1, keepdims=True)
         return weights @ rows, weights @ offset
+
+    def held(self, names: Sequence[str]) -> list[str]:
+        """The columns of the terms, other than `names`, that stay at one value."""
+        used = self.chosen.union(_columns_in(self.design, list(self.design.formula.variables.values())))
+        return [name for name, axis in self.axes.items() if name in used and name not in names and len(axis) == 1]
 
     def varying(self, among: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
         """The columns, other than `names`, that have several values to average over."""
@@ -112,7 +122,8 @@ class ReferenceGrid:
             columns["(grid offset)"] = columns[offset.source.name]
             inputs["offset"] = replace(offset, source=Name("(grid offset)"))
         bare = replace(design, recipe=replace(design.recipe, inputs=inputs))
-        rows = bare.new_rows(Frame(pd.RangeIndex(len(first)), columns))
+        with collect_warnings():  # they speak of rows that the user never sees
+            rows = bare.new_rows(Frame(pd.RangeIndex(len(first)), columns))
         if rows.n < len(first):
             raise ModelError("A term is not defined at some of the grid's values. Choose others with at=.")
         return rows
@@ -130,6 +141,11 @@ def cell_codes(design: Design, rows: Rows, factors: Sequence[str]) -> tuple[IntA
 
 def _columns_in(design: Design, nodes: Sequence[Node]) -> list[str]:
     return list(dict.fromkeys(name for node in nodes for name in names_in(node) if name in design.data.columns))
+
+
+def _offset_columns(design: Design) -> list[str]:
+    option = design.recipe.inputs.get("offset")
+    return _columns_in(design, [*design.formula.offsets, *([option.source] if option else [])])
 
 
 def _axis(design: Design, name: str) -> Column:

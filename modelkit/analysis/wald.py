@@ -116,6 +116,7 @@ class _EquationReader:
         longest_first = "|".join(map(re.escape, sorted(self.positions, key=len, reverse=True)))
         self.pattern = re.compile(rf"(?<![\w.])(`?)({longest_first})\1(?![\w.])" if names else "(?!)")
 
+    @np.errstate(all="ignore")
     def equations(self, text: str) -> list[FloatArray]:
         """Forms that the text sets to zero. Commas part equations, and a = b = c is two of them."""
         numbered = self.pattern.sub(self._numbered, text)

@@ -1,6 +1,7 @@
 """The aov estimator."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 from modelkit.errors import ModelError
 from modelkit.estimators.aov.error_model import error_inputs
@@ -46,24 +47,8 @@ class AnalysisOfVariance(LinearModel):
         return super().row_inputs(formula) | error_inputs(formula)
 
     def fit(self, design: Design) -> AovResults | StrataResults:  # type: ignore[override]
+        pooled = cast(AovResults, super().fit(design))
         if not design.formula.strata:
-            fit = super().fit(design)
-            assert isinstance(fit, AovResults)
-            return fit
-        pooled = super().fit(_with_orthogonal_contrasts(design))
+            return pooled
         strata, residuals = analyse_strata(pooled)
         return StrataResults(design=design, estimator=self, _pooled=pooled, _strata=strata, _residuals=residuals)
-
-
-def _with_orthogonal_contrasts(design: Design) -> Design:
-    """Helmert's in place of the default, as in R, so that in a balanced design each column lies in one stratum."""
-    chosen = {label for label, value in design.variables.items() if getattr(value, "contrast", None)}
-    chosen |= set(design.recipe.contrasts)
-    codings = {
-        label: replace(coding, contrast="helmert") if coding.contrast == "treatment" and label not in chosen else coding
-        for label, coding in design.layout.codings.items()
-    }
-    for label, coding in codings.items():
-        coding.check(label)
-    layout = design.layout.learn(design.formula, design.variables, codings)
-    return replace(design, layout=layout, matrix=layout.fill(design.variables, design.n))

@@ -48,7 +48,7 @@ class StrataResults(Results):
     _residuals: FloatArray  # of the lowest stratum
 
     def tidy(self) -> pd.DataFrame:
-        """The coefficients that each `stratum` estimates, under Helmert's contrasts unless others were chosen."""
+        """The coefficients that each `stratum` estimates."""
         frames = []
         for stratum in self._strata:
             se = np.sqrt(stratum.unscaled.variances() * stratum.scale)
@@ -66,7 +66,7 @@ class StrataResults(Results):
         return self._pooled.predict(newdata)
 
     def plot(self) -> "Figure":
-        """The residuals of the lowest stratum: against the fitted values, as a normal QQ plot, and by their size."""
+        """The residuals of the lowest stratum, in the usual diagnostic panels."""
         spread = self._residuals.std()
         if not spread:
             raise ModelError("The fit passes through its data, so there are no residuals to plot.")
@@ -100,7 +100,7 @@ class StrataResults(Results):
 
     def _table(self, stratum: Stratum) -> Table:
         sums = {}
-        for label, columns in self._pooled.design.terms.items():
+        for label, columns in self.design.terms.items():
             effects = stratum.effects[(stratum.columns >= columns.start) & (stratum.columns < columns.stop)]
             if len(effects):
                 sums[label] = (len(effects), float(effects @ effects))
@@ -108,12 +108,11 @@ class StrataResults(Results):
         return f_table(sums, stratum.df_resid, stratum.rss, digits=4, heading=heading, label_width=width)
 
     def _error_terms(self) -> ErrorTerms:
-        """The pooled fit, whose covariance is a sum over strata if each coefficient is estimated in only one."""
-        pooled, design = self._pooled, self._pooled.design
+        """The pooled fit, whose covariance is a sum over strata if no contrast is estimated in two of them."""
+        pooled, design = self._pooled, self.design
         estimated = np.concatenate([stratum.columns for stratum in self._strata])
         used = [stratum for stratum in self._strata if len(stratum.columns) or stratum is self._strata[0]]
-        sums = sum(stratum.effects @ stratum.effects for stratum in used)
-        orthogonal = len(estimated) == pooled.df_model and np.isclose(sums, pooled._explained, rtol=1e-6, atol=0)
+        orthogonal = len(estimated) == pooled.df_model
         if not (orthogonal and design.formula.intercept and self._clusters and all(s.df_resid for s in used)):
             raise ModelError(
                 "Means of a fit with Error() need an intercept, and a balanced design within one outermost factor, in "
@@ -124,8 +123,8 @@ class StrataResults(Results):
         shares = []
         for stratum in used:
             root = np.zeros((design.matrix.p, len(stratum.columns) + 1))
-            root[stratum.columns, 1:] = stratum.unscaled.root
-            root[0] = -centre @ root  # the intercept is the grand mean less the other terms at their centre
+            root[~pooled._aliased, 1:] = stratum.pooled_root
+            root[0] = -centre[1:] @ root[1:]  # the intercept is the grand mean less the other terms at their centre
             root[0, 0] = design.n**-0.5 if stratum is used[0] else 0
             shares.append((Covariance(root).scaled(stratum.scale), float(stratum.df_resid)))
         total = Covariance(np.hstack([share.root for share, _ in shares]))

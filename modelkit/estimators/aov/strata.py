@@ -24,6 +24,7 @@ class Stratum:
     effects: FloatArray  # their squares are the sequential sums of squares
     coef: FloatArray
     unscaled: Covariance
+    pooled_root: FloatArray  # the square root of its share in the pooled estimates' covariance, at a variance of 1
     df_resid: int
     rss: float
 
@@ -69,10 +70,18 @@ def _regress(
     factor[: len(part)] = np.linalg.qr(part, mode="r")
     reduced, absent, _ = drop_aliased(factor, np.full(p, ABSENT / TOLERANCE))
     inverse, effects = triangular_inverse(reduced[:, :-1]), reduced[:, -1]
-    present = part[:, :-1][:, ~absent]
-    residuals = part[:, -1] - present @ (inverse @ effects)
-    of_x = inverse.T @ (factor[:, :-1][:, ~absent].T @ factor[:, :-1]) @ triangle[:, ~absent]
-    root = triangular_inverse(np.triu(of_x))
+    residuals = part[:, -1] - part[:, :-1][:, ~absent] @ (inverse @ effects)
+    coordinates = inverse.T @ factor[:, :-1][:, ~absent].T @ factor[:, :-1]  # of Q, along the effects' directions
+    root = triangular_inverse(np.triu(coordinates @ triangle[:, ~absent]))
     df_resid = dimension - len(effects)
-    rss = float(residuals @ residuals) if df_resid else 0.0
-    return Stratum(name, columns[~absent], effects, root @ effects, Covariance(root), df_resid, rss), residuals
+    stratum = Stratum(
+        name=name,
+        columns=columns[~absent],
+        effects=effects,
+        coef=root @ effects,
+        unscaled=Covariance(root),
+        pooled_root=triangular_inverse(triangle) @ coordinates.T,
+        df_resid=df_resid,
+        rss=float(residuals @ residuals) if df_resid else 0.0,
+    )
+    return stratum, residuals
