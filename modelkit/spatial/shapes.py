@@ -1,0 +1,228 @@
+"""The five correlation functions, as gstat defines them.
+
+Each takes `psill`, `range`, `nugget` and `anisotropy=(angle, ratio)`. A parameter that is given is held fixed, and
+one that is left out is estimated.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy import optimize, special
+
+from modelkit.errors import ModelError, check_choice, check_number
+from modelkit.numerics.arrays import FloatArray
+from modelkit.spatial.covariances import PRACTICAL_CORRELATION, CovarianceModel, Shape
+from modelkit.spatial.sites import Lags
+
+_DECAY = -math.log(PRACTICAL_CORRELATION)
+
+
+class Exponential(Shape):
+    """ρ(u) = exp(−u), with u = distance / range: a rough surface. The practical range is 3.00 ranges.
+
+    >>> Exponential(psill=1, range=2, nugget=0.5).semivariance([0, 2]).round(4).tolist()
+    [0.0, 1.1321]
+    """
+
+    _name, _is_smooth = "exponential", False
+
+    def _correlation(self, u: FloatArray) -> FloatArray:
+        return np.exp(-u)
+
+    def _range_slope(self, u: FloatArray, covariance: FloatArray) -> FloatArray:
+        return u * covariance
+
+    def _practical_factor(self) -> float:
+        return _DECAY
+
+
+class Gaussian(Shape):
+    """ρ(u) = exp(−u²), with u = distance / range: a very smooth surface. The practical range is 1.73 ranges."""
+
+    _name = "Gaussian"
+
+    def _correlation(self, u: FloatArray) -> FloatArray:
+        return np.exp(-u * u)
+
+    def _range_slope(self, u: FloatArray, covariance: FloatArray) -> FloatArray:
+        return 2 * u * u * covariance
+
+    def _practical_factor(self) -> float:
+        return math.sqrt(_DECAY)
+
+
+class Spherical(Shape):
+    """ρ(u) = 1 − 1.5u + 0.5u³ up to u = distance / range = 1, and 0 beyond."""
+
+    _name, _is_smooth, _has_local_optima = "spherical", False, True
+
+    def _correlation(self, u: FloatArray) -> FloatArray:
+        u = np.minimum(u, 1)
+        return 1 - u * (1.5 - 0.5 * u * u)
+
+    def _range_slope(self, u: FloatArray, covariance: FloatArray) -> FloatArray:
+        u = np.minimum(u, 1)
+        return 1.5 * self._variance * u * (1 - u * u)
+
+    def _practical_factor(self) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ShapeWithKappa(Shape):
+    """A shape whose smoothness is a parameter."""
+
+    kappa: float | None = None
+
+    _kappa_search: ClassVar[tuple[float, float]]  # the bounds of an estimate
+    _largest_kappa: ClassVar[float]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.kappa is not None:
+            object.__setattr__(self, "kappa", check_number("kappa", self.kappa, above=0))
+            if self._kappa > self._largest_kappa:
+                raise ModelError(
+                    f"kappa of the {self._name} shape must be at most {self._largest_kappa:g}, not {self.kappa:g}. "
+                    "For the smoothest surface, use Gaussian()."
+                )
+
+    @property
+    def _kappa(self) -> float:
+        return self.kappa or math.nan
+
+    def _own_values(self) -> dict[str, float | None]:
+        return super()._own_values() | {"kappa": self.kappa}
+
+
+class PoweredExponential(ShapeWithKappa):
+    """ρ(u) = exp(−u^κ), with u = distance / range and 0 < `kappa` ≤ 2."""
+
+    _name, _kappa_search, _largest_kappa = "powered exponential", (0.1, 2), 2
+
+    def _correlation(self, u: FloatArray) -> FloatArray:
+        return np.exp(-(u**self._kappa))
+
+    def _range_slope(self, u: FloatArray, covariance: FloatArray) -> FloatArray:
+        return np.asarray(self._kappa * u**self._kappa * covariance)
+
+    def _own_slope(self, name: str, lags: Lags, covariance: FloatArray) -> FloatArray:
+        if name != "kappa":
+            return super()._own_slope(name, lags, covariance)
+        power = self._scaled(lags) ** self._kappa
+        return np.asarray(-special.xlogy(power, power) * covariance)
+
+    def _practical_factor(self) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.power(_DECAY, 1 / self._kappa))
+
+
+class Matern(ShapeWithKappa):
+    """ρ(u) = u^κ·K_κ(u) / (2^(κ−1)·Γ(κ)), with u = distance / range and 0 < `kappa` ≤ 50.
+
+    κ = 0.5 is the exponential shape; the surface has ⌈κ⌉ − 1 derivatives.
+    """
+
+    _name, _kappa_search, _largest_kappa = "Matérn", (0.05, 20), 50
+
+    @cached_property
+    def _polynomial(self) -> FloatArray | None:
+        """At κ = m + ½, ρ(u) is exp(−u) times a polynomial of degree m; its coefficients, the highest first."""
+        m = int(self._kappa)
+        if self._kappa != m + 0.5 or m > 10:
+            return None
+        return np.array([2**k * math.comb(m, k) / math.perm(2 * m, k) for k in reversed(range(m + 1))])
+
+    @cached_property
+    def _table(self) -> "_BesselTable":
+        return _BesselTable(self._kappa)
+
+    def _correlation(self, u: FloatArray) -> FloatArray:
+        if self._polynomial is None:
+            return self._table.correlation(u)
+        return np.asarray(np.polyval(self._polynomial, u) * np.exp(-u))
+
+    def _range_slope(self, u: FloatArray, covariance: FloatArray) -> FloatArray:
+        if self._polynomial is None:
+            return self._variance * self._table.range_slope(u)
+        less_derivative = np.polysub(self._polynomial, np.polyder(self._polynomial))
+        return np.asarray(self._variance * u * np.polyval(less_derivative, u) * np.exp(-u))
+
+    @cached_property
+    def _nearby(self) -> "tuple[Matern, Matern]":
+        return replace(self, kappa=self._kappa * math.exp(-1e-4)), replace(self, kappa=self._kappa * math.exp(1e-4))
+
+    def _own_slope(self, name: str, lags: Lags, covariance: FloatArray) -> FloatArray:
+        if name != "kappa":
+            return super()._own_slope(name, lags, covariance)
+        below, above = self._nearby  # a Bessel function's derivative by its order has no closed form
+        return (above._own_covariance(lags) - below._own_covariance(lags)) / 2e-4
+
+    def _practical_factor(self) -> float:
+        def excess(log_u: float) -> float:
+            return float(_bessel_term(self._kappa, self._kappa, np.exp([log_u]))[0]) - PRACTICAL_CORRELATION
+
+        lowest = -700 if self._kappa < 0.5 else 0
+        return math.exp(optimize.brentq(excess, lowest, 5)) if excess(lowest) > 0 else 0.0
+
+
+def _bessel_term(kappa: float, order: float, u: FloatArray) -> FloatArray:
+    """u^(2κ − order)·K_order(u) / (2^(κ−1)·Γ(κ)): at order κ this is ρ(u), and at order κ − 1 it is −u·ρ'(u)."""
+    log_factor = (2 * kappa - order) * np.log(u) - u - (kappa - 1) * math.log(2) - math.lgamma(kappa)
+    bessel = special.kve(order, u)
+    return np.where(np.isfinite(bessel), np.exp(log_factor + np.log(bessel)), float(order == kappa))
+
+
+class _BesselTable:
+    """The Matérn correlation as piecewise cubics in log u, good to 1e-12. The Bessel function itself is slow."""
+
+    STEP = 1 / 512
+
+    def __init__(self, kappa: float) -> None:
+        self.kappa = kappa
+        self.first = -16 / min(max(kappa, 1), 2)  # few pairs lie closer, and those are computed directly
+        u = np.exp(np.arange(self.first, 5.5, self.STEP))  # beyond the last, ρ < 1e-50
+        rho, slope = _bessel_term(kappa, kappa, u), -self.STEP * _bessel_term(kappa, kappa - 1, u)
+        rise, before, after = np.diff(rho), slope[:-1], slope[1:]
+        self.cubics = np.array([rho[:-1], before, 3 * rise - 2 * before - after, before + after - 2 * rise])
+
+    def _pieces(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
+        position = np.clip((np.log(u) - self.first) / self.STEP, 0, self.cubics.shape[1] - 1)
+        piece = position.astype(np.intp)
+        return np.take(self.cubics, piece, axis=1), position - piece
+
+    def _closest_exactly(self, values: FloatArray, u: FloatArray, order: float) -> FloatArray:
+        close = u < math.exp(self.first)
+        values[close] = _bessel_term(self.kappa, order, u[close])
+        values[u == 0] = order == self.kappa
+        return values
+
+    def correlation(self, u: FloatArray) -> FloatArray:
+        (a, b, c, d), t = self._pieces(u)
+        return self._closest_exactly(a + t * (b + t * (c + t * d)), u, self.kappa)
+
+    def range_slope(self, u: FloatArray) -> FloatArray:
+        (_, b, c, d), t = self._pieces(u)
+        return self._closest_exactly((b + t * (2 * c + 3 * t * d)) / -self.STEP, u, self.kappa - 1)
+
+
+SHAPES: dict[str, type[Shape]] = {
+    "exponential": Exponential,
+    "gaussian": Gaussian,
+    "spherical": Spherical,
+    "matern": Matern,
+    "powered_exponential": PoweredExponential,
+}
+
+
+def as_covariance(option: str, value: object) -> CovarianceModel:
+    """A model, or the shape that a name stands for, with everything to be estimated."""
+    if isinstance(value, CovarianceModel):
+        return value
+    if isinstance(value, type) and value in SHAPES.values():
+        raise ModelError(f"{option} must be a model and not its class. Add the brackets: {value.__name__}().")
+    spelt = "powered_exponential" if str(value).lower() == "poweredexponential" else value
+    return SHAPES[check_choice(option, spelt, SHAPES)]()
