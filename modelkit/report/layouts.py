@@ -35,13 +35,13 @@ def named_values(names: Iterable[str], values: Iterable[float], digits: int = 7,
     return NamedValues([""], [Column(name, [number], [cell]) for name, number, cell in parts], **layout)
 
 
-def quartile_table(values: FloatArray, heading: str, digits: int = 4) -> NamedValues:
+def quartile_table(values: FloatArray, heading: str, digits: int = 4, **layout: Any) -> NamedValues:
     """The five-number summary that R prints for residuals."""
-    ordered = np.sort(values)
-    position = np.arange(5) * ((len(ordered) - 1) / 4)
-    below, above = ordered[np.floor(position).astype(int)], ordered[np.ceil(position).astype(int)]
+    position = np.arange(5) * ((len(values) - 1) / 4)
+    ranks = np.array([np.floor(position), np.ceil(position)], dtype=int)
+    below, above = np.partition(values, ranks.ravel())[ranks]
     quartiles = zap_small(below + position % 1 * (above - below), digits + 1)
-    return named_values(["Min", "1Q", "Median", "3Q", "Max"], quartiles, digits, heading=heading)
+    return named_values(["Min", "1Q", "Median", "3Q", "Max"], quartiles, digits, heading=heading, **layout)
 
 
 def coefficient_table(
