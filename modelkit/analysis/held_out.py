@@ -7,18 +7,22 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from modelkit.analysis.resampling import refit, require_fit
+from modelkit.analysis.resampling import predicts_from_the_past, refit, require_fit
 from modelkit.errors import ModelError, check_choice, collect_warnings
 from modelkit.formula.design import Design
 from modelkit.formula.evaluate import Evaluator
 from modelkit.formula.factor import Factor
 from modelkit.formula.frame import Frame, as_factor
-from modelkit.formula.nodes import Call, Name
+from modelkit.formula.nodes import Call, Name, names_in
+from modelkit.formula.parser import parse_formula
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
 from modelkit.results.generalised import GeneralisedResults
 from modelkit.results.regression import RegressionResults
 
 LossFunction: TypeAlias = Callable[[FloatArray, FloatArray], Any]
+
+_LEVEL_FUNCTIONS = ("C", "as.factor", "as.ordered", "factor", "interaction", "ordered", "relevel")
+_CENTRING_FUNCTIONS = ("center", "poly", "scale")
 
 
 def _squared(observed: FloatArray, predicted: FloatArray) -> FloatArray:
@@ -84,11 +88,12 @@ class Relearner:
         fit = require_fit(fit, function)
         if not isinstance(fit, RegressionResults):
             raise ModelError(f"{function} needs a regression, whose predictions have a loss, not {fit.estimator.name}.")
+        if predicts_from_the_past(fit):
+            raise ModelError(
+                f"{fit.estimator.name} predicts each value from those before it, so rows cannot be taken out. "
+                "Fit the early part of the series, and compare forecast() with the rest."
+            )
         return Relearner(fit)
-
-    @cached_property
-    def fitted(self) -> FloatArray:
-        return self.fit._mu
 
     @cached_property
     def _whole(self) -> Design:
@@ -134,19 +139,19 @@ def _has_known_levels(training: Design, frame: Frame) -> BoolArray:
 def has_fixed_span(design: Design) -> bool:
     """Whether learning the terms from other rows leaves the space of the columns as it is.
 
-    So it is if they learn nothing, or only centre and scale main effects beside an intercept. Knots do change it.
+    Levels and constants do, and so does centring or scaling a main effect beside an intercept. Knots do not.
     """
     formula = design.formula
-    learnt = {label for label, memory in design.memories.items() if memory} - {str(formula.response)}
-    in_interactions = {label for term in formula.terms if len(term) > 1 for label in term}
-    harmless = {
-        label
-        for label, node in formula.variables.items()
-        if isinstance(node, Call) and node.function in ("poly", "scale") and label not in in_interactions
-    }
-    elsewhere = [*map(str, formula.variables.values()), *map(str, formula.offsets)]
-    nested = {label for label in learnt if any(label in other and label != other for other in elsewhere)}
-    return not learnt or (formula.intercept and learnt <= harmless and not nested)
+    main_effects = set(formula.variables) - {label for term in formula.terms if len(term) > 1 for label in term}
+    expressions = [*formula.variables, *map(str, formula.offsets)]
+
+    def is_harmless(label: str) -> bool:
+        node, uses = parse_formula(f"~ {label}")[1], [text for text in expressions if label in text]
+        if not uses or not isinstance(node, Call) or not names_in(node) or node.function in _LEVEL_FUNCTIONS:
+            return True
+        return node.function in _CENTRING_FUNCTIONS and formula.intercept and uses == [label] and label in main_effects
+
+    return all(is_harmless(label) for label, memory in design.memories.items() if memory)
 
 
 def row_labels(design: Design, groups: object) -> Factor:

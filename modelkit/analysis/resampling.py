@@ -159,11 +159,33 @@ class Blocks(Units):
         return drawn if self.times is None else replace(drawn, inputs={**drawn.inputs, "time": self.times})
 
 
+def is_model(candidate: object) -> bool:
+    """Whether it is a fit, or a Model that has yet to be fitted. A frame may have a column named fit."""
+    return isinstance(candidate, Results) or hasattr(type(candidate), "fit")
+
+
 def require_fit(fit: object, function: str) -> Results:
     if not isinstance(fit, Results):
-        remedy = "Call .fit() on it first." if hasattr(fit, "fit") else "Pass what Model(formula, data).fit() returns."
+        remedy = "Call .fit() on it first." if is_model(fit) else "Pass what Model(formula, data).fit() returns."
         raise ModelError(f"{function} needs a fit, not this {type(fit).__name__}. {remedy}")
     return fit
+
+
+def predicts_from_the_past(fit: Results) -> bool:
+    """Whether the fitted values rest on earlier responses, and not on the linear predictor alone."""
+    if not isinstance(fit, RegressionResults) or (not fit._serial_parameters and fit._dependence != "other"):
+        return False
+    return not np.array_equal(fit._mu, fit._link.inverse(fit._eta), equal_nan=True)
+
+
+def has_distribution(fit: RegressionResults) -> bool:
+    """Whether the fit assumes a whole distribution for the response, which shows in its being able to draw one."""
+    try:
+        with np.errstate(all="ignore"):
+            fit._draw(np.random.default_rng(0))
+    except ModelError:
+        return False
+    return True
 
 
 def rows_in_order(fit: Results) -> IntArray:

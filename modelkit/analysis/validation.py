@@ -124,7 +124,7 @@ def cross_validate(
     return CrossValidation(
         error=error,
         se=se,
-        apparent=measure.mean(rows, relearner.fitted[rows]),
+        apparent=measure.mean(rows, fit._mu[rows]),
         n_failed=int((~done).sum()),
         _rows=pd.DataFrame(columns, fit.design.index[rows]).iloc[np.argsort(rows)],
         _heading=f"Cross-validation of {fit.formula}\n{_describe(units, count)}; {measure.name}",
@@ -230,7 +230,7 @@ def prediction_error(
     if fit._dependence == "other":
         raise ModelError(f"The rows of this {fit.estimator.name} fit cannot be drawn anew. Use cross_validate.")
     units = units_of(fit)
-    apparent = measure.mean(units.rows, relearner.fitted[units.rows])
+    apparent = measure.mean(units.rows, fit._mu[units.rows])
     job = _OptimismJob(relearner, units, measure, LinearRefits.of(fit, units) if has_fixed_span(fit.design) else None)
     with running(progress, executor):
         outcomes = run_tasks(job, split_into_tasks(count, seed), "Optimism")
@@ -274,7 +274,7 @@ class _OptimismJob:
             return [None] * len(draws)
         solved = self.refits.solve(self.refits.counts(draws))
         changes = solved.steps @ self.refits.joined[:, :-1].T / self.refits.root_weights
-        predictions = self.relearner.fitted[self.units.rows] + changes
+        predictions = self.relearner.fit._mu[self.units.rows] + changes
         return [None if doubtful else row for doubtful, row in zip(solved.doubtful, predictions, strict=True)]
 
     def _refitted(self, draw: IntArray, rng: np.random.Generator) -> FloatArray:

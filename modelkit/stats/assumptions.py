@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
+from modelkit.analysis.resampling import has_distribution
 from modelkit.errors import ModelError
 from modelkit.formula.factor import Factor
 from modelkit.numerics.distributions import chi2_pvalue, f_pvalue
@@ -16,7 +17,7 @@ from modelkit.report.hypothesis_test import HypothesisTest
 from modelkit.report.layouts import star_codes, text_column
 from modelkit.report.numbers import format_number, format_pvalues
 from modelkit.report.table import Column, Table
-from modelkit.results.base import Likelihood, Results
+from modelkit.results.base import Results
 from modelkit.results.generalised import GeneralisedResults
 from modelkit.results.linear import LinearResults, sum_of_squares
 from modelkit.results.regression import RegressionResults
@@ -107,19 +108,18 @@ def check_assumptions(fit: Results) -> Assumptions:
 
 
 def _checks(fit: RegressionResults) -> Iterator[_Check]:
-    design, family = fit.design, fit.family if isinstance(fit, GeneralisedResults) else None
-    is_gaussian = family is None or family.name == "gaussian"
-    has_distribution = isinstance(fit, Likelihood) or hasattr(fit, "posterior")
+    design, family = fit.design, getattr(fit, "family", None)
+    is_gaussian, is_parametric = family is None or family.name == "gaussian", has_distribution(fit)
     only_factors = all(isinstance(value, Factor) for value in design.variables.values())
     if isinstance(fit, LinearResults) and not only_factors:
         yield "Linear mean", "RESET", _reset_test
-    if is_gaussian and has_distribution:
+    if is_gaussian and is_parametric:
         small = fit.nobs <= SHAPIRO_UP_TO
         yield "Normal errors", *(("Shapiro-Wilk", shapiro_test) if small else ("Lilliefors", lilliefors_test))
-    if is_gaussian and design.variables and (has_distribution or not fit._clusters):
+    if is_gaussian and design.variables and (is_parametric or not fit._clusters):
         by_cells = only_factors and np.bincount(_cells(fit).codes).max() > 2
         yield "Equal variances", *(("Levene", _levene_test) if by_cells else ("Breusch-Pagan", breusch_pagan_test))
-    if family is not None and family.scale_is_known and has_distribution:
+    if isinstance(fit, GeneralisedResults) and fit.family.scale_is_known and is_parametric:
         yield "Dispersion", "Pearson", _dispersion_test
     if not fit._clusters and (fit._dependence != "other" or fit._serial_parameters):
         if isinstance(fit, LinearResults) and design.n * design.matrix.p**2 < _WIDEST_DURBIN_WATSON:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import optimize, special
 
-from modelkit.analysis.resampling import require_fit, rows_in_order
+from modelkit.analysis.resampling import is_model, require_fit, rows_in_order
 from modelkit.errors import ModelError, check_count, check_flag
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
 from modelkit.numerics.distributions import chi2_pvalue
@@ -35,11 +35,11 @@ def white_residuals(fit: object, function: str) -> tuple[RegressionResults, IntA
 
 
 def sample_or_residuals(x: object, data: object, least: int) -> Sample:
-    if not hasattr(x, "summary") and not hasattr(x, "fit"):
+    if not is_model(x):
         return read(x, data=data).sample(least)
     if data is not None:
         raise ModelError("A fit brings its own data. Pass it alone, and any options by keyword.")
-    fit, _, residuals = white_residuals(x, "This")
+    fit, _, residuals = white_residuals(x, "This function")
     sample = Sample(residuals, f"residuals of {fit.formula}")
     sample.require(least)
     return sample
@@ -195,7 +195,7 @@ def ljung_box_test(
 
 def _series(x: object, data: object) -> tuple[FloatArray, str, int]:
     """The values in order of time with NaN in any gaps, their name, and the number of fitted ARMA coefficients."""
-    if not isinstance(x, Results):
+    if not is_model(x):
         given = read(x, data=data)
         given.require_single()
         return given.numbers(), given.name, 0

@@ -5,12 +5,12 @@ import math
 import numpy as np
 from scipy import special
 
+from modelkit.analysis.resampling import is_model
 from modelkit.errors import ModelError, check_flag, counted, listing, warn
 from modelkit.formula.factor import Factor
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
 from modelkit.report.hypothesis_test import HypothesisTest
 from modelkit.report.numbers import format_number
-from modelkit.results.base import Results
 from modelkit.stats.residuals import sample_or_residuals
 from modelkit.stats.samples import Groups, Sample, read
 from modelkit.stats.sides import Side
@@ -53,7 +53,7 @@ def runs_test(
 
 def _sequence(x: object, data: object) -> Sample:
     """Numbers as they are, and two symbols as 0 and 1."""
-    if isinstance(x, Results):
+    if is_model(x):
         return sample_or_residuals(x, data, least=2)
     given = read(x, data=data)
     given.require_single()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import modelkit as mk
-from tests.analysis.cases import DATA, assert_table, fit, stored
+from tests.analysis.cases import DATA, fit, stored
 from tests.support import assert_close
 
 

@@ -12,10 +12,9 @@ from modelkit.analysis.bootstrap.job import Job, gather
 from modelkit.analysis.bootstrap.linear import LeastSquaresJob
 from modelkit.analysis.bootstrap.results import Bootstrap
 from modelkit.analysis.bootstrap.samples import SampleScheme, sample_scheme
-from modelkit.analysis.resampling import require_fit, split_into_tasks
+from modelkit.analysis.resampling import is_model, require_fit, split_into_tasks
 from modelkit.errors import ModelError, check_choice, check_count, warn
 from modelkit.numerics.arrays import require_memory
-from modelkit.results.base import Results
 from modelkit.results.regression import RegressionResults
 from modelkit.runtime import Seed, run_tasks, running
 
@@ -59,13 +58,13 @@ def bootstrap(
         if function is not None and not callable(function):
             raise ModelError(f"{name} must be a function, not {function!r:.60}. Two samples go in a tuple: (x, y).")
     kind = kind if kind is None else check_choice("kind", kind, (*FIT_KINDS, "exact"))
-    if kind == "exact" and not isinstance(data, Results):
+    if kind == "exact" and not is_model(data):
         unused = {"B": B, "se": se, "sampler": sampler, "block": block, "seed": seed, "executor": executor}
         for name in (name for name, value in unused.items() if value is not None):
             raise ModelError(f"kind='exact' draws nothing, so it has no use for {name}.")
         return ideal_bootstrap(sample_scheme(data), _required(statistic))
     count = REPLICATES if B is None else check_count("B", B, least=2)
-    if isinstance(data, Results) or hasattr(type(data), "fit"):
+    if is_model(data):
         if sampler is not None:
             raise ModelError("A fit needs no sampler: kind='parametric' draws from the fitted model.")
         job = _fit_job(fit_scheme(require_fit(data, "bootstrap"), kind, block), statistic, se)

@@ -9,14 +9,21 @@ import numpy as np
 import pandas as pd
 
 from modelkit.analysis.bootstrap.job import Scheme
-from modelkit.analysis.resampling import Blocks, Clusters, Units, refit, units_of
+from modelkit.analysis.resampling import (
+    Blocks,
+    Clusters,
+    Units,
+    has_distribution,
+    predicts_from_the_past,
+    refit,
+    units_of,
+)
 from modelkit.errors import ModelError, listing
 from modelkit.formula.design import Design
 from modelkit.formula.values import Matrix
 from modelkit.numerics.arrays import FloatArray, IntArray
 from modelkit.results.base import Results
 from modelkit.results.generalised import GeneralisedResults
-from modelkit.results.linear import LinearResults
 from modelkit.results.regression import RegressionResults
 
 
@@ -48,9 +55,9 @@ class FitScheme(Scheme):
     def _refit(self, design: Design, rng: np.random.Generator) -> Results:
         """If a level is lost, the coefficients of the other levels change their meaning, so the whole fit fails."""
         fit, again = self.fit, refit(self.fit, design, rng)
-        if isinstance(fit, RegressionResults) and isinstance(again, RegressionResults):
-            before, after = fit.params.index[fit.params.isna()], again.params.index[again.params.isna()]
-            if len(lost := after.difference(before)):
+        if isinstance(again, RegressionResults) and again._aliased.any() and isinstance(fit, RegressionResults):
+            lost = again.params.index[again.params.isna()].difference(fit.params.index[fit.params.isna()])
+            if len(lost):
                 raise ModelError(
                     f"{listing(lost, 3)} could not be estimated, as when a level is not drawn. "
                     "Merge rare levels, or keep the rows with kind='wild', 'residual' or 'parametric'."
@@ -72,7 +79,8 @@ class Pairs(FitScheme):
 
     @property
     def description(self) -> str:
-        return f"{self._model} Drawn: {self.units}."
+        joins = " The joins between blocks weaken serial correlation." * isinstance(self.units, Blocks)
+        return f"{self._model} Drawn: {self.units}.{joins}"
 
     def draw(self, rng: np.random.Generator) -> IntArray:
         return self.units.draw(rng)
@@ -156,19 +164,16 @@ class Residual(NewResponses):
 
     @cached_property
     def _spread(self) -> FloatArray:
-        """σ is the ratio of raw to Pearson residuals, except where a residual is 0."""
-        fit, rows = self.fit, self.units.rows
         with np.errstate(all="ignore"):
-            if getattr(fit.estimator, "variance", None) is not None:
-                return np.asarray(np.sqrt(np.broadcast_to(fit._noise_variance(fit.design), fit.design.n)[rows]))
-        return np.ones(len(rows)) if fit.design.weights is None else fit.design.weights[rows] ** -0.5
+            variance = self.fit._noise_variance(self.fit.design)
+        return np.sqrt(variance[self.units.rows]) if isinstance(variance, np.ndarray) else np.ones(len(self._means))
 
     @cached_property
     def _pool(self) -> FloatArray:
-        """In the order of the design. Least squares needs errors of mean 0; a quantile's must stay where they are."""
+        """In the order of the design. A mean needs errors that average 0; a quantile's must stay where they are."""
         pool, scaled = np.zeros(self.fit.design.n), self._residuals / self._spread
-        is_a_mean = isinstance(self.fit, LinearResults | GeneralisedResults) or hasattr(self.fit, "llf")
-        pool[self.units.rows] = scaled - scaled.mean() * (is_a_mean and not hasattr(self.fit.estimator, "tau"))
+        is_a_mean = isinstance(self.fit, GeneralisedResults) or has_distribution(self.fit)
+        pool[self.units.rows] = scaled - scaled.mean() if is_a_mean else scaled
         return pool
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
@@ -194,7 +199,7 @@ def standard_errors(fit: RegressionResults) -> "pd.Series[Any]":
 
 def fit_scheme(fit: Results, kind: str | None, block: object) -> FitScheme:
     name, rows_can_move = fit.estimator.name, fit._dependence != "other"
-    kind = kind or ("pairs" if rows_can_move else "parametric")
+    kind = kind or ("pairs" if rows_can_move and not predicts_from_the_past(fit) else "parametric")
     if kind == "exact":
         raise ModelError(f"kind='exact' is for the mean or median of a sample. A fit takes {listing(FIT_KINDS)}.")
     if kind == "parametric" and block is not None:
@@ -221,7 +226,11 @@ def _check_residuals(fit: RegressionResults, kind: str, units: Units) -> None:
         raise ModelError(
             f"A mean plus another residual is no {fit.family.name} response. Use kind='pairs' or 'parametric'."
         )
-    if fit.df_resid <= 0:
+    if predicts_from_the_past(fit):
+        raise ModelError("Each fitted value rests on earlier responses, so they cannot be kept. Use kind='parametric'.")
+    if isinstance(units, Clusters) and fit.design.formula.smooths and "groups" not in fit._clusters:
+        raise ModelError("The residuals lack the random effects, which vary too. Use kind='pairs' or 'parametric'.")
+    if fit.df_resid <= 0 or not fit._residuals("response").any():
         raise ModelError("The fit passes through its data, so there are no residuals to draw.")
     if kind == "wild" and getattr(fit.estimator, "tau", 0.5) != 0.5:
         raise ModelError("Random signs would move a quantile to the median. Use kind='pairs' or 'residual'.")
