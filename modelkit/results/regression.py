@@ -199,6 +199,15 @@ class RegressionResults(Results):
         """Each row's residual (or NaN), such that the model makes them uncorrelated and alike in variance."""
         return np.where(self._counted, self._residuals("pearson"), np.nan)
 
+    def _residual_series(self) -> FloatArray:
+        """The white residuals in the order of time. In a model of a series, a row that was dropped is a NaN."""
+        if self._clusters:
+            raise ModelError("This fit has clusters, so its residuals are not one series. Take those of one cluster.")
+        white, time = self._white_residuals(), self.design.inputs.get("time")
+        if time is not None:
+            white = white[np.argsort(getattr(time, "codes", time), kind="stable")]
+        return self.design.spread(white) if time is None and self._serial_parameters else white[~np.isnan(white)]
+
     @property
     def _serial_parameters(self) -> int:
         """How many estimated parameters describe serial correlation; a test of it loses that many df."""
