@@ -20,7 +20,7 @@ PARTNERS = 256  # the sites that a tile is paired with at a time
 
 @dataclass(frozen=True)
 class PairBlock:
-    """Every site in `left` paired with every site in `right`. Pairs that do not count are infinitely far apart."""
+    """Every site in `left` paired with every site in `right`."""
 
     left: IntArray
     right: IntArray
@@ -43,8 +43,11 @@ class Pairs:
     values: FloatArray
     sector: tuple[float, float] | None = None  # a direction and a tolerance
 
-    def _by_tile(self, reach: float, work: Callable[[Iterator[PairBlock]], Value]) -> Iterator[Value]:
-        """`work` on the blocks of each tile, which together hold each pair up to `reach` apart once."""
+    def _by_tile(self, reach: float, far: float, work: Callable[[Iterator[PairBlock]], Value]) -> Iterator[Value]:
+        """`work` on the blocks of each tile, which together hold each pair up to `reach` apart once.
+
+        The other pairs in a block are given the distance `far`.
+        """
         order = self.sites.local_order()
         sites, values = self.sites[order], self.values[order]
         axes = np.ascontiguousarray(sites.cartesian.T)
@@ -59,11 +62,11 @@ class Pairs:
                     lags = Lags(own_sites, sites[some])
                     block = PairBlock(order[tile], order[some], lags, lags.distance, own_values - values[some])
                     if partners is tile:
-                        block.distance[np.tril_indices(len(tile))] = np.inf
+                        block.distance[np.tril_indices(len(tile))] = far
                     if partners is not within:
-                        np.putmask(block.distance, block.distance > reach, np.inf)
+                        np.putmask(block.distance, block.distance > reach, far)
                     if self.sector:
-                        np.putmask(block.distance, ~block.in_sector(*self.sector), np.inf)
+                        np.putmask(block.distance, ~block.in_sector(*self.sector), far)
                     yield block
 
         starts = range(0, len(sites), TILE)
@@ -83,14 +86,14 @@ class Pairs:
             for block in blocks:
                 distance, difference = block.distance.ravel(), block.difference.ravel()
                 position = np.divide(distance, width)
-                np.minimum(position, count + 1, out=position)  # a last bin for the pairs that do not count
                 bins = np.ceil(position, out=position).astype(np.intp)
                 terms = np.sqrt(np.abs(difference)) if robust else np.square(difference, out=difference)
                 for row, weights in zip(sums, (None, distance, terms), strict=True):
                     row += np.bincount(bins, weights, count + 2)
             return sums
 
-        sums = sum(self._by_tile(cutoff, add_up), np.zeros((3, count + 2)))
+        in_spare_bin = (count + 0.5) * width
+        sums = sum(self._by_tile(cutoff, in_spare_bin, add_up), np.zeros((3, count + 2)))
         sums[:, 1] += sums[:, 0]
         return sums[:, 1:-1]
 
@@ -105,7 +108,7 @@ class Pairs:
                 found.append(np.array([*ends, block.distance[i, j], block.difference[i, j] ** 2]))
             return np.hstack(found)
 
-        columns = np.hstack(list(self._by_tile(cutoff, collect)))
+        columns = np.hstack(list(self._by_tile(cutoff, np.inf, collect)))
         return columns[:2].astype(np.intp), columns[2], columns[3]
 
 
