@@ -7,14 +7,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from modelkit.analysis.resampling import predicts_from_the_past, refit, require_fit
+from modelkit.analysis.fits import as_regression
+from modelkit.analysis.resampling import converged_refit, predicts_from_the_past
 from modelkit.errors import ModelError, check_choice, collect_warnings
 from modelkit.formula.design import Design
 from modelkit.formula.evaluate import Evaluator
 from modelkit.formula.factor import Factor
 from modelkit.formula.frame import Frame, as_factor
 from modelkit.formula.nodes import Call, Name, names_in
-from modelkit.formula.parser import parse_formula
+from modelkit.formula.parser import parse_expression
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
 from modelkit.results.generalised import GeneralisedResults
 from modelkit.results.regression import RegressionResults
@@ -85,9 +86,7 @@ class Relearner:
 
     @staticmethod
     def of(fit: object, function: str) -> "Relearner":
-        fit = require_fit(fit, function)
-        if not isinstance(fit, RegressionResults):
-            raise ModelError(f"{function} needs a regression, whose predictions have a loss, not {fit.estimator.name}.")
+        fit = as_regression(fit, function)
         if predicts_from_the_past(fit):
             raise ModelError(
                 f"{fit.estimator.name} predicts each value from those before it, so rows cannot be taken out. "
@@ -115,7 +114,7 @@ class Relearner:
 
     def predict(self, training: Design, rows: IntArray, rng: np.random.Generator) -> tuple[FloatArray, list[str]]:
         """Predictions for these rows from a fit to `training`; NaN, with the reason, where there is none."""
-        again, frame = refit(self.fit, training, rng), self._whole.data.take(self._whole.positions[rows])
+        again, frame = converged_refit(self.fit, training, rng), self._whole.data.take(self._whole.positions[rows])
         predicted = np.full(len(rows), np.nan)
         with collect_warnings() as warnings:
             known = _has_known_levels(training, frame)
@@ -146,7 +145,7 @@ def has_fixed_span(design: Design) -> bool:
     expressions = [*formula.variables, *map(str, formula.offsets)]
 
     def is_harmless(label: str) -> bool:
-        node, uses = parse_formula(f"~ {label}")[1], [text for text in expressions if label in text]
+        node, uses = parse_expression(label), [text for text in expressions if label in text]
         if not uses or not isinstance(node, Call) or not names_in(node) or node.function in _LEVEL_FUNCTIONS:
             return True
         return node.function in _CENTRING_FUNCTIONS and formula.intercept and uses == [label] and label in main_effects

@@ -164,13 +164,6 @@ def is_model(candidate: object) -> bool:
     return isinstance(candidate, Results) or hasattr(type(candidate), "fit")
 
 
-def require_fit(fit: object, function: str) -> Results:
-    if not isinstance(fit, Results):
-        remedy = "Call .fit() on it first." if is_model(fit) else "Pass what Model(formula, data).fit() returns."
-        raise ModelError(f"{function} needs a fit, not this {type(fit).__name__}. {remedy}")
-    return fit
-
-
 def predicts_from_the_past(fit: Results) -> bool:
     """Whether the fitted values rest on earlier responses, and not on the linear predictor alone."""
     if not isinstance(fit, RegressionResults) or (not fit._serial_parameters and fit._dependence != "other"):
@@ -210,7 +203,7 @@ def units_of(fit: Results, block: object = None) -> Units:
     return SingleRows(rows)
 
 
-def refit(fit: Results, design: Design, rng: np.random.Generator) -> Results:
+def converged_refit(fit: Results, design: Design, rng: np.random.Generator) -> Results:
     """The fit on other data, or a ModelError. An estimator that draws random numbers takes its seed from `rng`."""
     estimator = fit.estimator
     if "seed" in estimator._option_names():

@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy import optimize, special
 
-from modelkit.analysis.resampling import is_model, require_fit, rows_in_order
+from modelkit.analysis.fits import as_regression
+from modelkit.analysis.resampling import is_model, rows_in_order
 from modelkit.errors import ModelError, check_count, check_flag
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
 from modelkit.numerics.distributions import chi2_pvalue
@@ -17,15 +18,14 @@ from modelkit.results.linear import LinearResults
 from modelkit.results.regression import RegressionResults
 from modelkit.stats.samples import ROUNDING, Sample, read
 from modelkit.stats.sides import Side
+from modelkit.timeseries.correlogram import autocorrelations
 
 EXACT_BELOW = 100  # lmtest's number of rows from which Durbin and Watson's statistic is taken to be normal
 
 
 def white_residuals(fit: object, function: str) -> tuple[RegressionResults, IntArray, FloatArray]:
     """The fit, its rows in order of time, and their residuals as the model takes them to be white noise."""
-    fit = require_fit(fit, function)
-    if not isinstance(fit, RegressionResults):
-        raise ModelError(f"{function} needs a regression's residuals, and this {fit.estimator.name} fit has none.")
+    fit = as_regression(fit, function)
     with np.errstate(all="ignore"):
         rows, white, raw = rows_in_order(fit), fit._white_residuals(), fit._residuals("response")
     rows = rows[np.isfinite(white[rows])]
@@ -173,15 +173,16 @@ def ljung_box_test(
     5
     """
     series, name, fitted = _series(x, data)
-    sample = Sample(series[~np.isnan(series)], name, int(np.isnan(series).sum()))
+    sample = Sample(series[~np.isnan(series)], name, 0 if is_model(x) else int(np.isnan(series).sum()))
     sample.require(3)
     sample.require_spread()
     n, fitdf = sample.n, fitted if fitdf is None else check_count("fitdf", fitdf, least=0)
     lags = max(min(10, n // 5), fitdf + 3 if fitdf else 1) if lags is None else check_count("lags", lags)
     if not fitdf < lags < n:
         raise ModelError(f"lags must be more than fitdf, {fitdf}, and less than the {n} values, not {lags}.")
-    k = np.arange(1, lags + 1)
-    q = float(n * (n + 2) * np.sum(_autocorrelations(series, lags) ** 2 / (n - k)))
+    q = float(n * (n + 2) * np.sum(autocorrelations(series, lags)[1:] ** 2 / (n - np.arange(1, lags + 1))))
+    if math.isnan(q):
+        raise ModelError(f"At some lags up to {lags}, {name} has no pair of values that are both present.")
     return HypothesisTest(
         method="Box-Ljung test",
         data_name=name,
@@ -199,21 +200,6 @@ def _series(x: object, data: object) -> tuple[FloatArray, str, int]:
         given = read(x, data=data)
         given.require_single()
         return given.numbers(), given.name, 0
-    sample = sample_or_residuals(x, data, least=3)
-    fit, rows, _ = white_residuals(x, "ljung_box_test")
-    if fit._clusters:
-        raise ModelError("This fit has clusters, so its residuals are not one series. Test those of one cluster.")
-    series = sample.values
-    if fit._serial_parameters and "time" not in fit.design.inputs:  # a row that was dropped is a gap in time
-        positions = fit.design.positions[rows]
-        series = np.full(np.ptp(positions) + 1, np.nan)
-        series[positions - positions[0]] = sample.values
-    return series, sample.name, fit._serial_parameters
-
-
-def _autocorrelations(series: FloatArray, lags: int) -> FloatArray:
-    """At lags 1, 2, …, over the pairs that are complete."""
-    present = (~np.isnan(series)).astype(float)
-    centred, n = np.nan_to_num(series - np.nanmean(series)), len(series)
-    covariances = [centred[k:] @ centred[: n - k] / (present[k:] @ present[: n - k] + k) for k in range(lags + 1)]
-    return np.asarray(np.clip(np.array(covariances[1:]) / covariances[0], -1, 1))
+    name, fit = sample_or_residuals(x, data, least=3).name, as_regression(x, "ljung_box_test")
+    with np.errstate(all="ignore"):
+        return fit._residual_series(), name, fit._serial_parameters

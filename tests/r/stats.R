@@ -2,7 +2,7 @@
 source("common.R")
 suppressMessages({library(lmtest); library(nortest); library(car)})
 options(warn = -1)
-set.seed(as.integer(Sys.getenv("SEED", 9)))
+set.seed(9)
 
 n <- 130
 big <- data.frame(x = round(rnorm(n), 6), z = round(runif(n), 6), g = factor(sample(letters[1:4], n, TRUE, 1:4)),
@@ -43,7 +43,7 @@ for (name in c("tiny", "small", "big")) for (side in c("two.sided", "less", "gre
   case("ks_test(D.x, 'norm', 0.1, 1.2", ks.test(d$x, "pnorm", 0.1, 1.2, alternative = side))
   case("ks_test('y ~ h', D", ks.test(y ~ h, d, alternative = side))
   case("ks_test(D.t - 3, D.s", ks.test(d$t - 3, d$s, alternative = side))
-  case("durbin_watson_test(lm('y ~ x + h', D)", dwtest(lm(y ~ x + h, d), alternative = side))
+  case("durbin_watson_test(lm('y ~ x + h', D)", dwtest(lm(y ~ x + h, d), alternative = side, iterations = 500))
   k <- sum(d$x > 0.5)
   case(sprintf("binom_test(%d, %d, 0.4", k, nrow(d)), binom.test(k, nrow(d), 0.4, alternative = side))
 }
@@ -72,7 +72,7 @@ add("t_test(tiny.x[:1], small.z, equal_var=True)", t.test(tiny$x[1], small$z, va
 add("cor_test(tiny.x[:3], tiny.y[:3])", cor.test(tiny$x[1:3], tiny$y[1:3]))
 add("shapiro_test(tiny.x[:3])", shapiro.test(tiny$x[1:3]))
 add("durbin_watson_test(lm('I(y * w^0.5) ~ 0 + I(w^0.5) + I(x * w^0.5)', small))",
-    dwtest(lm(I(y * w^0.5) ~ 0 + I(w^0.5) + I(x * w^0.5), small)))
+    dwtest(lm(I(y * w^0.5) ~ 0 + I(w^0.5) + I(x * w^0.5), small), iterations = 500))
 for (center in c("median", "mean")) {
   table <- leveneTest(m ~ g * h, big, center = center)
   add(sprintf("levene_test('m ~ g * h', big, center='%s')", center),

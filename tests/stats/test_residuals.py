@@ -69,5 +69,5 @@ def test_fits_that_a_test_does_not_suit_are_refused():
         durbin_watson_test(mk.Model("y ~ x", DATA, "rlm").fit())
     with pytest.raises(mk.ModelError, match="not one series"):
         ljung_box_test(mk.Model("y ~ x", DATA, "gls", correlation="exchangeable", groups="g").fit())
-    with pytest.raises(mk.ModelError, match="needs a fit"):
+    with pytest.raises(mk.ModelError, match="needs a fitted model"):
         durbin_watson_test(pd.Series([1.0, 2, 3]))

@@ -12,7 +12,8 @@ from modelkit.analysis.bootstrap.job import Job, gather
 from modelkit.analysis.bootstrap.linear import LeastSquaresJob
 from modelkit.analysis.bootstrap.results import Bootstrap
 from modelkit.analysis.bootstrap.samples import SampleScheme, sample_scheme
-from modelkit.analysis.resampling import is_model, require_fit, split_into_tasks
+from modelkit.analysis.fits import as_fit
+from modelkit.analysis.resampling import is_model, split_into_tasks
 from modelkit.errors import ModelError, check_choice, check_count, warn
 from modelkit.numerics.arrays import require_memory
 from modelkit.results.regression import RegressionResults
@@ -67,7 +68,7 @@ def bootstrap(
     if is_model(data):
         if sampler is not None:
             raise ModelError("A fit needs no sampler: kind='parametric' draws from the fitted model.")
-        job = _fit_job(fit_scheme(require_fit(data, "bootstrap"), kind, block), statistic, se)
+        job = _fit_job(fit_scheme(as_fit(data, "bootstrap"), kind, block), statistic, se)
     else:
         job = Job.of(_samples(data, kind, sampler, block), _required(statistic), se)
     require_memory(5 * count * len(job.names), f"Keeping {count:,} replicates", "Lower B, or give a smaller statistic.")

@@ -13,9 +13,9 @@ from modelkit.analysis.resampling import (
     Blocks,
     Clusters,
     Units,
+    converged_refit,
     has_distribution,
     predicts_from_the_past,
-    refit,
     units_of,
 )
 from modelkit.errors import ModelError, listing
@@ -54,7 +54,7 @@ class FitScheme(Scheme):
 
     def _refit(self, design: Design, rng: np.random.Generator) -> Results:
         """If a level is lost, the coefficients of the other levels change their meaning, so the whole fit fails."""
-        fit, again = self.fit, refit(self.fit, design, rng)
+        fit, again = self.fit, converged_refit(self.fit, design, rng)
         if isinstance(again, RegressionResults) and again._aliased.any() and isinstance(fit, RegressionResults):
             lost = again.params.index[again.params.isna()].difference(fit.params.index[fit.params.isna()])
             if len(lost):
@@ -62,6 +62,8 @@ class FitScheme(Scheme):
                     f"{listing(lost, 3)} could not be estimated, as when a level is not drawn. "
                     "Merge rare levels, or keep the rows with kind='wild', 'residual' or 'parametric'."
                 )
+        if np.any(getattr(again, "_runaway", False)):
+            raise ModelError("The predictors separate the response, so some estimates are infinite.")
         return again
 
     @property
