@@ -1,0 +1,53 @@
+"""REML by the EM algorithm, with the coefficients as the missing data.
+
+E step: at the current variances, find the coefficients' posterior mean u and covariance φΣ.
+M step: a term of r coefficients with penalty S gets the variance E(u'Su)/r = (u'Su + φ·tr ΣS)/r.
+
+The scale then takes its best value for the new ratios of the variances. The REML gradient g in log λ has
+2g + r = λ·E(u'Su)/φ, so the M step divides λ by 1 + 2g/r. In that form it also serves tensor products and non-Gaussian
+responses, and comes to rest exactly where Newton's method does.
+"""
+
+import numpy as np
+
+from modelkit.latent.laplace import Laplace
+from modelkit.latent.model import LatentModel, find_mode
+from modelkit.latent.newton import Minimum, newton_step
+from modelkit.latent.search import Point, first_quadratic
+from modelkit.numerics.arrays import FloatArray
+from modelkit.runtime import progress_bar
+
+MAX_ITERATIONS = 20_000
+TOLERANCE = 1e-7  # of the log likelihood that is still to be gained
+CHECK_EVERY = 10
+
+
+def expectation_maximisation(model: LatentModel) -> Minimum[Point]:
+    quadratic = first_quadratic(model)
+    start, lower, upper = model.layout.search_range(quadratic.gram)
+
+    def e_step(theta: FloatArray, coef: FloatArray | None) -> Laplace:
+        return Laplace(model, quadratic.mode(theta) if model.is_linear else find_mode(model, theta, coef))
+
+    def with_zeros(point: Laplace) -> Laplace:
+        """EM nears a variance of zero ever more slowly, so try zero itself for each one that is fading away."""
+        fading = (point.gradient < 0) & (np.diag(point.hessian) < -1.5 * point.gradient) & (point.theta < upper)
+        for k in np.flatnonzero(fading):
+            trial = e_step(np.where(np.arange(len(upper)) == k, upper, point.theta), point.mode.coef)
+            if trial.value < point.value and trial.gradient[k] < 0:
+                point = trial
+        return point
+
+    point, path = e_step(start, None), []
+    with progress_bar(MAX_ITERATIONS, "EM") as advance:
+        for iteration in range(MAX_ITERATIONS):
+            path.append((point.theta, point.value, point.scale))
+            if iteration % CHECK_EVERY == 0:  # small steps alone do not show that EM has arrived
+                if -point.gradient @ newton_step(point, lower, upper) < TOLERANCE:
+                    return Minimum(point, True, path)
+                if iteration >= 10 * CHECK_EVERY:
+                    point = with_zeros(point)
+            growth = np.maximum(1 + 2 * point.gradient / point.prior_traces[0], 0.01)
+            point = e_step(np.clip(point.theta - np.log(growth), lower, upper), point.mode.coef)
+            advance(1)
+    return Minimum(point, False, path)

@@ -1,0 +1,150 @@
+"""The marginal likelihood of θ by Laplace's approximation, which is exact for a linear model:
+
+    −log L = (D + x'Sx)/(2φ) − lₛ(φ) + ½ log|H| − ½ log|S| − (M/2)·log(2πφ),
+
+at the mode x, with deviance D, H = X'WX + S, and the observed information as W. REML integrates out all of x,
+including the M coefficients with a flat prior. ML holds those fixed: M = 0, and H is that of the other coefficients.
+The derivatives follow Wood (2011, Journal of the Royal Statistical Society B 73, 3-36).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from modelkit.latent.curvature import Curvature, curvature, is_canonical
+from modelkit.latent.model import LatentModel, Mode
+from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.bordered import BorderedFactor, BorderedMatrix, Patch
+
+
+@dataclass(frozen=True)
+class AtMode:
+    """What every criterion needs: how the mode moves with θ."""
+
+    model: LatentModel
+    mode: Mode
+
+    @property
+    def theta(self) -> FloatArray:
+        return self.mode.theta
+
+    @cached_property
+    def curvature(self) -> Curvature | None:
+        return None if self.mode.working is None else curvature(self.model.family, self.mode.working)
+
+    @cached_property
+    def observed_gram(self) -> BorderedMatrix:
+        if self.curvature is None or is_canonical(self.model.family):
+            return self.mode.gram
+        return self.model.columns.cross_products(self.curvature.observed)
+
+    @cached_property
+    def observed_factor(self) -> BorderedFactor:
+        """The factor of H."""
+        same = self.observed_gram is self.mode.gram
+        return self.mode.factor if same else self.mode.penalty.factor(self.observed_gram)
+
+    @cached_property
+    def slopes(self) -> list[Patch]:
+        """Sₖ = ∂S/∂θₖ"""
+        return self.model.layout.slopes(self.theta)
+
+    @cached_property
+    def pulls(self) -> FloatArray:
+        """Sₖx, in columns."""
+        return np.reshape([slope @ self.mode.coef for slope in self.slopes], (-1, len(self.mode.coef))).T
+
+    @cached_property
+    def movement(self) -> FloatArray:
+        """dx/dθₖ = −H⁻¹Sₖx, in columns."""
+        return -self.observed_factor.solve(self.pulls)
+
+    @cached_property
+    def traces(self) -> tuple[FloatArray, FloatArray]:
+        """tr(ΣSₖ), and tr(ΣSⱼΣSₖ) for each pair, with the mode's own Σ."""
+        return self.mode.factor.traces(self.slopes)
+
+    @cached_property
+    def prior_traces(self) -> tuple[FloatArray, FloatArray]:
+        return self.model.layout.penalty_traces(self.theta)
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom, tr(Σ·X'WX) = p − tr(ΣS), if the precisions are log-linear."""
+        layout = self.model.layout
+        return layout.size - len(layout.constraints) - float(self.traces[0].sum())
+
+
+@dataclass(frozen=True)
+class Laplace(AtMode):
+    """Minus the log marginal likelihood at one θ, with its derivatives."""
+
+    restricted: bool = True
+    given_scale: float | None = None  # if there is none, φ takes its best value for this θ
+
+    @property
+    def _integrated(self) -> int:
+        return self.model.layout.flat_size if self.restricted else 0
+
+    @cached_property
+    def scale(self) -> float:
+        return self.given_scale or self.model.saturated.best_scale(self.mode.penalised_deviance, self._integrated)
+
+    @cached_property
+    def _factor(self) -> BorderedFactor:
+        if self.restricted:
+            return self.observed_factor
+        return BorderedFactor(self.mode.penalty.added_to(self.observed_gram), self.model.layout.fixed_effects)
+
+    @cached_property
+    def value(self) -> float:
+        misfit = self.mode.penalised_deviance / (2 * self.scale) - self.model.saturated.log_likelihood(self.scale)
+        log_dets = self._factor.log_det - self.model.layout.penalty_log_det(self.theta)
+        return misfit + (log_dets - self._integrated * math.log(2 * math.pi * self.scale)) / 2
+
+    @cached_property
+    def _posterior_traces(self) -> tuple[FloatArray, FloatArray]:
+        return self.traces if self._factor is self.mode.factor else self._factor.traces(self.slopes)
+
+    @cached_property
+    def _roughness(self) -> FloatArray:
+        """x'Sₖx/φ"""
+        return np.asarray(np.einsum("i,ik->k", self.mode.coef, self.pulls) / self.scale)
+
+    @cached_property
+    def gradient(self) -> FloatArray:
+        gradient = self._roughness + self._posterior_traces[0] - self.prior_traces[0]
+        if self.curvature is not None:  # log|H| also changes through W
+            columns = self.model.columns
+            by_row = self.curvature.observed_slope * columns.row_variances(self._factor)
+            gradient += np.einsum("i,ik->k", columns.transpose_times(by_row), self.movement)
+        return gradient / 2
+
+    @cached_property
+    def hessian(self) -> FloatArray:
+        """Exact for a linear model with log-linear precisions. It leaves out how W changes, and unknown ∂²S."""
+        hessian = self.pulls.T @ self.movement / self.scale + (self.prior_traces[1] - self._posterior_traces[1]) / 2
+        hessian += np.diag(self.gradient * self._log_linear)
+        if self.given_scale is None and not self.model.family.scale_is_known:  # φ follows θ
+            residual_df = self.model.saturated.n - self._integrated
+            hessian -= np.outer(self._roughness, self._roughness) / (2 * residual_df)
+        return np.asarray((hessian + hessian.T) / 2)
+
+    def selection_df(self) -> float:
+        """What the uncertainty of θ adds to the edf, to first order: tr(J·Var θ·J'·X'WX)/φ, J = dx/dθ."""
+        free = np.isnan(self.model.layout.given_theta)
+        values, vectors = np.linalg.eigh(self.hessian[np.ix_(free, free)])
+        known = values > 1e-6
+        spread = self.movement[:, free] @ (vectors[:, known] / np.sqrt(values[known]))
+        return float(np.sum(spread * (self.mode.gram @ spread))) / self.scale
+
+    @property
+    def hessian_is_exact(self) -> bool:
+        return self.mode.working is None and bool(self._log_linear.all())
+
+    @property
+    def _log_linear(self) -> np.ndarray:
+        parts = self.model.layout.precisions(self.theta)
+        return np.array([precision.is_log_linear for _, precision, own in parts for _ in own], dtype=bool)

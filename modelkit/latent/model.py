@@ -1,0 +1,149 @@
+"""A latent Gaussian model, and its mode: the x that minimises deviance + x'S(θ)x where Cx = 0."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from modelkit.families.family import Family, Gaussian, Outcome
+from modelkit.families.irls import Working, irls, linearise
+from modelkit.latent.blocks import Block, BlockDesign
+from modelkit.latent.columns import Columns
+from modelkit.latent.layout import Layout, Penalty
+from modelkit.latent.scale import Saturated
+from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.bordered import BorderedFactor, BorderedMatrix
+
+
+@dataclass(frozen=True)
+class LatentModel:
+    """g(E y) = Xx + offset, with y from an exponential family of scale φ, and x ~ N(0, φ·S(θ)⁻¹) block by block."""
+
+    columns: Columns
+    family: Family
+    outcome: Outcome
+    offset: FloatArray | None = None
+
+    @staticmethod
+    def build(
+        blocks: Sequence[Block],
+        designs: Sequence[BlockDesign],
+        family: Family,
+        outcome: Outcome,
+        offset: FloatArray | None = None,
+    ) -> "LatentModel":
+        """From blocks, and the columns of each. The flat blocks' columns must be linearly independent."""
+        return LatentModel(Columns(Layout.choose(blocks, designs), designs), family, outcome, offset)
+
+    @property
+    def layout(self) -> Layout:
+        return self.columns.layout
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the deviance is quadratic in x, so that Laplace's approximation is exact."""
+        return isinstance(self.family, Gaussian) and self.family.link.name == "identity"
+
+    @cached_property
+    def saturated(self) -> Saturated:
+        return Saturated(self.family, self.outcome)
+
+    def eta(self, coef: FloatArray) -> FloatArray:
+        """The linear predictor."""
+        return self.columns @ coef if self.offset is None else self.columns @ coef + self.offset
+
+    def linearised(self, coef: FloatArray) -> Working:
+        """Means, working weights, working residuals and the deviance at x."""
+        return linearise(self.family, self.outcome, self.eta(coef))
+
+    def quadratic(self, centre: FloatArray, residuals: FloatArray, weights: FloatArray) -> "Quadratic":
+        """The weighted sum of squares of a response that is X·centre + residuals."""
+        gram = self._prior_gram if weights is self.outcome.weights else self.columns.cross_products(weights)
+        weighted = weights * residuals
+        squares = float(np.einsum("i,i->", weighted, residuals))
+        return Quadratic(self.layout, centre, gram, self.columns.transpose_times(weighted), squares)
+
+    def least_squares(self, centre: FloatArray | None = None) -> "Quadratic":
+        """The deviance of a linear model. It keeps most digits near `centre`."""
+        y = self.outcome.y
+        if centre is not None:
+            return self.quadratic(centre, y - self.eta(centre), self.outcome.weights)
+        return self.quadratic(
+            np.zeros(self.layout.size), y if self.offset is None else y - self.offset, self.outcome.weights
+        )
+
+    @cached_property
+    def _prior_gram(self) -> BorderedMatrix:
+        return self.columns.cross_products(self.outcome.weights)
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The posterior mode of x at θ, and the Gaussian approximation there: N(coef, φ·Σ), with Σ from `factor`."""
+
+    theta: FloatArray
+    coef: FloatArray
+    deviance: float
+    penalty: Penalty
+    gram: BorderedMatrix  # X'WX, with the expected information as W
+    factor: BorderedFactor  # of X'WX + S
+    working: Working | None = None  # None if the deviance is quadratic
+    converged: bool = True
+
+    @cached_property
+    def penalised_deviance(self) -> float:
+        return self.deviance + self.penalty.of(self.coef)
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A deviance squares − 2δ'score + δ'·gram·δ, where δ = x − centre. Its modes need no pass over the rows."""
+
+    layout: Layout
+    centre: FloatArray
+    gram: BorderedMatrix
+    score: FloatArray
+    squares: float
+
+    def mode(self, theta: FloatArray) -> Mode:
+        penalty = self.layout.penalty(theta)
+        factor = penalty.factor(self.gram)
+        step = _solve(factor, self.gram, penalty, self.score, self.centre)
+        deviance = self.squares - float(np.einsum("i,i->", step, 2 * self.score - self.gram @ step))
+        return Mode(theta, self.centre + step, max(deviance, 1e-15 * self.squares), penalty, self.gram, factor)
+
+
+class _Step(NamedTuple):
+    coef: FloatArray
+    gram: BorderedMatrix
+    factor: BorderedFactor
+
+
+def find_mode(model: LatentModel, theta: FloatArray, start: FloatArray | None = None) -> Mode:
+    """The mode at θ, by penalised iteratively reweighted least squares. `start` must keep the constraints."""
+    if model.is_linear:
+        return model.least_squares(model.least_squares().mode(theta).coef if start is None else start).mode(theta)
+    columns, penalty, zero = model.columns, model.layout.penalty(theta), np.zeros(model.layout.size)
+
+    def solve(z: FloatArray, weights: FloatArray) -> _Step:
+        gram = columns.cross_products(weights)
+        factor = penalty.factor(gram)
+        return _Step(_solve(factor, gram, penalty, columns.transpose_times(weights * z), zero), gram, factor)
+
+    fit = irls(
+        model.family, model.outcome, solve, columns.__matmul__, offset=model.offset, start=start, penalty=penalty.of
+    )
+    _, gram, factor = fit.solution
+    return Mode(theta, fit.coef, fit.working.deviance, penalty, gram, factor, fit.working, fit.converged)
+
+
+def _solve(
+    factor: BorderedFactor, gram: BorderedMatrix, penalty: Penalty, score: FloatArray, centre: FloatArray
+) -> FloatArray:
+    """The step from `centre` to the mode. A stiff band loses digits in its factor, which two corrections restore."""
+    step = factor.solve(score - penalty @ centre)
+    for _ in range(2 if factor.band.width else 0):
+        step += factor.solve(score - gram @ step - penalty @ (centre + step))
+    return step

@@ -1,0 +1,74 @@
+"""The scale φ: the part of the likelihood that depends on it alone, and its estimates."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import digamma, gammaln
+
+from modelkit.families.family import Family, Gamma, InverseGaussian, Outcome
+from modelkit.families.irls import Working
+from modelkit.latent.curvature import variance_slopes
+from modelkit.numerics.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Saturated:
+    """lₛ(φ), the log likelihood where μ = y. Any fit's log likelihood is lₛ(φ) − deviance/(2φ)."""
+
+    family: Family
+    outcome: Outcome
+
+    @cached_property
+    def n(self) -> int:
+        """The number of rows whose weight is not zero."""
+        return int(np.count_nonzero(self.outcome.weights))
+
+    @cached_property
+    def _counted(self) -> Outcome:
+        return self.outcome if self.n == len(self.outcome.y) else self.outcome.take(self.outcome.weights > 0)
+
+    @cached_property
+    def _distinct_weights(self) -> tuple[FloatArray, np.ndarray]:
+        return np.unique(self._counted.weights, return_counts=True)
+
+    @cached_property
+    def _constant(self) -> float:
+        family, rows = self.family, self._counted
+        if family.scale_is_known:
+            return float(family.log_density(rows, rows.y, 1.0).sum())
+        if isinstance(family, Gamma):
+            return -float(np.log(rows.y).sum())
+        jacobian = -1.5 * np.log(rows.y).sum() if isinstance(family, InverseGaussian) else 0
+        normaliser = self.n * math.log(2 * math.pi) if family.has_likelihood else 0
+        return float(np.log(rows.weights).sum() - normaliser) / 2 + float(jacobian)
+
+    def log_likelihood(self, scale: float) -> float:
+        """For a quasi family, the extended quasi-likelihood."""
+        if isinstance(self.family, Gamma):
+            weights, counts = self._distinct_weights
+            shape = weights / scale
+            return self._constant + float(counts @ (shape * np.log(shape) - shape - gammaln(shape)))
+        return self._constant - self.n * math.log(scale) / 2
+
+    def best_scale(self, penalised_deviance: float, integrated: int) -> float:
+        """The φ that maximises the marginal likelihood, with `integrated` flat coefficients integrated out."""
+        if self.family.scale_is_known:
+            return 1.0
+        scale = max(penalised_deviance / (self.n - integrated), 1e-300)
+        if isinstance(self.family, Gamma) and scale > 1e-8:  # below that, the gamma is normal
+            weights, counts = self._distinct_weights
+            for _ in range(50):
+                shape = weights / scale
+                scale = penalised_deviance / (
+                    2 * float(counts @ (shape * (np.log(shape) - digamma(shape)))) - integrated
+                )
+        return scale
+
+
+def fletcher_scale(family: Family, outcome: Outcome, working: Working, df_resid: float) -> float:
+    """Pearson's estimate, with the correction for skewness of Fletcher (2012, Biometrika 99, 230-237)."""
+    residuals, variance = outcome.y - working.mu, family.variance(working.mu)
+    skew = np.mean((variance_slopes(family, working.mu)[0] * residuals / variance)[outcome.weights > 0])
+    return float(np.sum(outcome.weights * residuals**2 / variance) / df_resid / (1 + max(float(skew), -0.9)))

@@ -1,0 +1,130 @@
+"""Tests that a whole term is zero.
+
+A term with an unpenalised part gets the Wald test of Wood (2013, Biometrika 100, 221-228), on as many of its leading
+principal components as it has degrees of freedom. One without gets the test of a variance component of Wood (2013,
+Biometrika 100, 1005-1010), as does any term too large to be written out.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from modelkit.latent.model import Mode
+from modelkit.numerics.arrays import FloatArray, IntArray
+from modelkit.numerics.bordered import BorderedFactor, Patch
+from modelkit.numerics.chi2_mixture import mixture_pvalue
+from modelkit.numerics.distributions import f_pvalue
+
+MOST_WRITTEN_OUT = 600
+PROBES = 48
+
+
+class Significance(NamedTuple):
+    df: float
+    chi2: float
+    pvalue: float
+
+
+@dataclass(frozen=True)
+class TermTest:
+    """The tests of the coefficients at `positions`. `df_resid` is infinite if the scale is known."""
+
+    mode: Mode
+    positions: IntArray
+    scale: float
+    df_resid: float
+
+    def wald(self, rank: float, reference: FloatArray) -> Significance:
+        """The test on `rank` components. A fractional rank mixes the last two, whose relative sign is arbitrary.
+
+        The p-value is the mean for both signs. The statistic takes those that agree with the coefficients `reference`.
+        """
+        root, _ = self._whitening
+        information = (self.mode.gram @ self._embedded(root))[self.positions]
+        vectors = np.linalg.eigh(root.T @ information)[1][:, ::-1]
+        z = np.where(reference @ information @ vectors < 0, -1, 1) * (self._scores @ vectors)
+        rank = min(max(rank, 1), len(z))
+        whole, part = int(rank), rank % 1
+        if not part:
+            chi2 = float(z[:whole] @ z[:whole])
+            return Significance(rank, chi2, float(f_pvalue(chi2 / rank, rank, self.df_resid)))
+        squares = float(z[:whole] @ z[:whole] + part * z[whole] ** 2)
+        mixed = math.sqrt(2 * part * (1 - part)) * float(z[whole - 1] * z[whole])
+        spread = math.sqrt(1 - part**2)
+        weights = np.r_[np.ones(whole - 1), (1 + part + spread) / 2, (1 + part - spread) / 2]
+        pvalues = [mixture_pvalue(squares + sign * mixed, weights, self.df_resid) for sign in (1, -1)]
+        return Significance(rank, squares + mixed, sum(pvalues) / 2)
+
+    def variance_component(self, random: list[Patch], smooth: list[Patch]) -> Significance:
+        """How much worse the other terms alone fit the term's fitted values. The patches are the others' penalties.
+
+        Under the null hypothesis the other random effects vary along with the data, and the other smooths do not.
+        """
+        _, inverse = self._whitening
+        influence = self._covariances @ inverse.T
+        null_covariance = influence.T @ sum((patch @ influence for patch in random), self.mode.gram @ influence)
+        form = sum((influence.T @ (patch @ influence) for patch in smooth), null_covariance)
+        values, vectors = np.linalg.eigh(form)
+        root = vectors * np.sqrt(np.maximum(values, 0))
+        weights = np.linalg.eigvalsh(root.T @ null_covariance @ root)
+        weights = weights[weights > 3e-13 * weights[-1]]
+        chi2 = float(np.sum((self._scores @ root) ** 2))
+        return Significance(max(len(weights), 1), chi2, mixture_pvalue(chi2, weights, self.df_resid))
+
+    def large_variance_component(self, mean: float) -> Significance:
+        """The same statistic u'Pu, against a scaled χ² with its first two moments, tr F² and 2·tr F⁴, where F = ΣP.
+
+        `mean` is tr F². The ratio of tr F⁴ to it comes from a fixed set of random probes.
+        """
+        mode, own = self.mode, np.zeros((len(self.mode.coef), 1))
+        own[self.positions] = 1
+        matrix = mode.penalty.added_to(mode.gram).without(self.positions)
+        others = BorderedFactor(matrix, mode.penalty.layout.constraints[~self._own_constraints])
+
+        def unexplained(coef: FloatArray) -> FloatArray:  # P·coef
+            return np.asarray(own * (mode.gram @ (coef - others.solve((1 - own) * (mode.gram @ coef)))))
+
+        coef = own * mode.coef[:, None]
+        chi2 = max(float(np.sum(coef * unexplained(coef))) / self.scale, 0)
+        if mean < 1e-6:
+            return Significance(self._size, chi2, 1.0)
+        pushed = unexplained(own * mode.factor.draw(np.random.default_rng(0), PROBES))
+        once = own * mode.factor.solve(pushed)
+        again = unexplained(once)
+        unit = float(np.sum(again * mode.factor.solve(again)) / np.sum(pushed * once))
+        return Significance(self._size, chi2, float(f_pvalue(chi2 / mean, mean / unit, self.df_resid)))
+
+    @cached_property
+    def _own_constraints(self) -> np.ndarray:
+        return np.asarray(self.mode.penalty.layout.constraints[:, self.positions].any(axis=1))
+
+    @property
+    def _size(self) -> int:
+        return len(self.positions) - int(self._own_constraints.sum())
+
+    def _embedded(self, values: FloatArray) -> FloatArray:
+        full = np.zeros((len(self.mode.coef), values.shape[1]))
+        full[self.positions] = values
+        return full
+
+    @cached_property
+    def _covariances(self) -> FloatArray:
+        """The term's columns of Σ."""
+        return self.mode.factor.solve(self._embedded(np.eye(len(self.positions))))
+
+    @cached_property
+    def _whitening(self) -> tuple[FloatArray, FloatArray]:
+        """L, with LL' the term's block of Σ, and a left inverse of it."""
+        block = self._covariances[self.positions]
+        sd = np.sqrt(np.maximum(np.diag(block), 1e-300))
+        values, vectors = np.linalg.eigh(block / sd / sd[:, None])
+        lengths, vectors = np.sqrt(np.maximum(values, 1e-15))[-self._size :], vectors[:, -self._size :]
+        return sd[:, None] * vectors * lengths, (vectors / lengths).T / sd
+
+    @property
+    def _scores(self) -> FloatArray:
+        """The term's coefficients, made uncorrelated with variance 1."""
+        return np.asarray(self._whitening[1] @ self.mode.coef[self.positions] / math.sqrt(self.scale))
