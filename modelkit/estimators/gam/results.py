@@ -1,0 +1,200 @@
+"""An additive model at its estimated smoothing parameters, with mgcv's summary."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from modelkit.estimators.gam.additive import AdditiveResults
+from modelkit.estimators.gam.checks import notes
+from modelkit.families.family import NegativeBinomial
+from modelkit.latent.columns import Columns
+from modelkit.latent.model import Mode
+from modelkit.latent.significance import MOST_WRITTEN_OUT, Significance, TermTest
+from modelkit.numerics.arrays import FloatArray, IntArray
+from modelkit.report.display import Paragraph
+from modelkit.report.layouts import coefficient_table, named_values, number_table
+from modelkit.report.numbers import format_number
+from modelkit.report.table import Table
+from modelkit.results.base import Likelihood, Parts
+from modelkit.results.generalised import log_likelihood, null_deviance
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class GamResults(AdditiveResults, Likelihood):
+    """Errors and bands come from the posterior covariance φ·(X'WX + S)⁻¹, which allows for the penalty's bias."""
+
+    deviance: float
+    criterion: float  # minus the log marginal likelihood (REML, ML), or GCV, or UBRE
+    _method: str
+    _mode: Mode
+    _traces: tuple[FloatArray, FloatArray]  # tr(ΣSⱼ) and tr(ΣSⱼΣSₖ)
+    _selection_df: float
+    _path: FloatArray
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """A row for each term: `edf`, `ref_df`, `statistic` (F, or χ² if the scale is known), `pvalue`, `sp`.
+
+        `sp` is mgcv's smoothing parameter; a tensor product has a tuple of them.
+        """
+        terms, owners = self._structure.terms, self._structure.penalty_terms
+        sp = [(np.exp(self._mode.theta[owners == j]) / term.units).tolist() for j, term in enumerate(terms)]
+        ref_df, chi2, pvalue = np.reshape(self._tests, (-1, 3)).T
+        figures = {
+            "edf": self._edf,
+            "ref_df": ref_df,
+            "statistic": chi2 if self.family.scale_is_known else chi2 / ref_df,
+            "pvalue": pvalue,
+            "sp": [tuple(values) if len(values) > 1 else float(sum(values)) for values in sp],
+        }
+        return pd.DataFrame(figures, [term.label for term in terms], copy=True)
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        """The path of the search: the criterion, the variances and the scale at each iteration."""
+        index = pd.RangeIndex(len(self._path), name="iteration")
+        return pd.DataFrame(self._path, index, ["criterion", *self._structure.penalty_labels, "scale"], copy=True)
+
+    @property
+    def nobs(self) -> int:
+        return int(self._counted.sum())
+
+    @cached_property
+    def null_deviance(self) -> float:
+        """The deviance with only the intercept and the offset."""
+        return null_deviance(self.family, self._outcome, self.design)
+
+    @property
+    def deviance_explained(self) -> float:
+        """1 − deviance / null deviance"""
+        return 1 - self.deviance / self.null_deviance if self.null_deviance > 0 else math.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        """1 − the variance of the weighted residuals over that of the response, each on its degrees of freedom."""
+        y, weights = self._outcome.y[self._counted], self._outcome.weights[self._counted]
+        total = float(np.var(np.sqrt(weights) * (y - np.average(y, weights=weights))))
+        left = float(np.var(np.sqrt(weights) * (y - self._mu[self._counted])))
+        return 1 - left / total * (self.nobs - 1) / self.df_resid if np.ptp(y) and self.df_resid > 0 else math.nan
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood given the fitted terms, as in mgcv. The marginal one is −`criterion`."""
+        return log_likelihood(self.family, self._outcome, self._mu, self.deviance)
+
+    @property
+    def n_params(self) -> float:
+        """The effective degrees of freedom, with an allowance for the choice of smoothing, and the scale."""
+        edf = self._rank + float(self._edf.sum())
+        allowed = min(edf + self._selection_df, self._rank + float(self._upper_edf.sum()))
+        return allowed + (not self.family.scale_is_known or isinstance(self.family, NegativeBinomial))
+
+    # Degrees of freedom. With F = Σ·X'WX = I − ΣS, a term has tr F of them, and at most tr(2F − F²).
+
+    def _by_term(self, values: FloatArray) -> FloatArray:
+        return np.bincount(self._structure.penalty_terms, values, len(self._structure.terms)).astype(float)
+
+    @cached_property
+    def _sizes(self) -> IntArray:
+        """The number of each term's coefficients, after centring."""
+        return np.array([term.diagonals.shape[1] + term.free.shape[1] for term in self._structure.terms], dtype=int)
+
+    @cached_property
+    def _edf(self) -> FloatArray:
+        return np.maximum(self._sizes - self._by_term(self._traces[0]), 0)
+
+    @cached_property
+    def _upper_edf(self) -> FloatArray:
+        return np.maximum(self._sizes - self._by_term(self._traces[1].sum(axis=1)), self._edf)
+
+    @cached_property
+    def _tests(self) -> list[Significance]:
+        with np.errstate(all="ignore"):
+            return [self._test(j) for j in range(len(self._structure.terms))]
+
+    def _test(self, j: int) -> Significance:
+        structure, term, size = self._structure, self._structure.terms[j], int(self._sizes[j])
+        if not (size and self.scale > 0):
+            return Significance(size, math.nan, math.nan)
+        df_resid = math.inf if self.family.scale_is_known else max(round(self.df_resid), 1)
+        test, owners = TermTest(self._mode, structure.positions(j), self.scale, df_resid), structure.penalty_terms
+        if size > MOST_WRITTEN_OUT and term.penalised is None:
+            singles, pairs = self._traces
+            own = owners == j
+            return test.large_variance_component(size - 2 * singles[own].sum() + pairs[own][:, own].sum())
+        if term.free.size:
+            return test.wald(float(self._upper_edf[j]), term.first_function())
+        slopes = zip(structure.layout.slopes(self._mode.theta), owners, strict=True)
+        others = [(patch, structure.terms[owner].spec.basis == "re") for patch, owner in slopes if owner != j]
+        return test.variance_component([p for p, random in others if random], [p for p, random in others if not random])
+
+    def _latent_variances(self, columns: Columns) -> FloatArray:
+        return self.scale * columns.row_variances(self._mode.factor)
+
+    @property
+    def _tested_by(self) -> str:
+        return "deviance"
+
+    # Print-outs
+
+    def _summary_parts(self) -> Parts:
+        parts: Parts = [self._family_lines(), ""]
+        if self._names:
+            parts += [self._coefficient_table("Parametric coefficients:"), ""]
+        if self._structure.terms:
+            parts += [self._smooth_table(), ""]
+        if len(self._variances):
+            parts += [self._variance_table(), ""]
+        explained = format_number(100 * self.deviance_explained, 3)
+        lines = [
+            f"R-sq.(adj) = {format_number(self.rsquared_adj, 3):>6}   Deviance explained = {explained:>4}%",
+            f"{self._criterion_name} = {self.criterion:>6.5g}  Scale est. = {self.scale:<8.5g}  n = {self.nobs}",
+        ]
+        if self.family.has_likelihood:
+            lines.append(f"AIC = {self.aic:.5g}  BIC = {self.bic:.5g}")
+        remarks = [Paragraph(f"Note: {note}") for note in notes(self)]
+        return [*parts, "\n".join([*lines, *self._deleted()]), *([""] if remarks else []), *remarks]
+
+    def _brief_parts(self) -> Parts:
+        parts: Parts = [self._family_lines(), "", *super()._brief_parts(), ""]
+        if terms := self._structure.terms:
+            labels, edf = [*(term.label for term in terms), "total"], [*self._edf, self.nobs - self.df_resid]
+            parts += [named_values(labels, np.round(edf, 2), heading="Estimated degrees of freedom:", gap=2), ""]
+        return [*parts, f"{self._criterion_name.lstrip('-')} score: {format_number(self.criterion)}"]
+
+    @property
+    def _criterion_name(self) -> str:
+        if self._method == "GCV":
+            return "UBRE" if self.family.scale_is_known else "GCV"
+        return "-ML" if self._method == "ML" else "-REML"
+
+    def _family_lines(self) -> str:
+        family = self.family
+        name = family.printed_name + (f"({round(family.theta, 3):g})" if isinstance(family, NegativeBinomial) else "")
+        return "\n".join([f"Family: {name} ", f"Link function: {family.link.name} ", *self._event_lines()])
+
+    def _smooth_table(self) -> Table:
+        smooths = self.smooths
+        headers = ("edf", "Ref.df", "Chi.sq" if self.family.scale_is_known else "F", "p-value")
+        shown = smooths.assign(edf=smooths["edf"].where(smooths["edf"] > 1e-3, 0))
+        columns = {header: shown[name] for header, name in zip(headers, smooths.columns, strict=False)}
+        return coefficient_table(list(smooths.index), columns, heading="Approximate significance of smooth terms:")
+
+    def _variance_table(self) -> Table:
+        variances = self.variances
+        if not self.family.scale_is_known:
+            variances["Residual" if self.family.name == "gaussian" else "Scale"] = self.scale
+        columns = {"Variance": variances, "Std.Dev.": np.sqrt(variances)}
+        return number_table(list(variances.index), columns, 4, heading="Variance components:")
+
+    def _glance_figures(self) -> dict[str, Any]:
+        names = ("rsquared_adj", "deviance_explained", "deviance", "criterion")
+        return (
+            {name: getattr(self, name) for name in names}
+            | {"edf": self.nobs - self.df_resid}
+            | super()._glance_figures()
+        )

@@ -1,0 +1,182 @@
+"""From a design and its terms to a latent Gaussian model.
+
+Block 0 holds the parametric columns, in an orthonormal basis. Each term then has three blocks, of which some may be
+empty: its penalised coefficients, its free ones, and a lattice's level.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from modelkit.errors import ModelError, did_you_mean, listing
+from modelkit.families.family import Family, Outcome
+from modelkit.families.outcome import read_outcome
+from modelkit.formula.design import Design
+from modelkit.latent.blocks import Block, BlockDesign
+from modelkit.latent.columns import Columns
+from modelkit.latent.layout import Layout
+from modelkit.latent.model import LatentModel
+from modelkit.latent.precision import DiagonalPrecision, Precision, SparsePrecision
+from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, row_blocks
+from modelkit.numerics.indexed import Indexed
+from modelkit.numerics.model_matrix import ModelMatrix
+from modelkit.smooths.basis import Lattice
+from modelkit.smooths.groups import RandomEffect
+from modelkit.smooths.spec import Spec
+from modelkit.smooths.term import Term, learn_terms
+
+ALIASED = 1e-11  # a free column is dropped if the earlier ones leave less than this share of its sum of squares
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What a fit has learnt of its terms, and where their coefficients lie in x."""
+
+    terms: tuple[Term, ...]
+    layout: Layout
+    transform: FloatArray  # from the coefficients of block 0 to those of the model matrix
+    aliased: BoolArray  # which columns of the model matrix are dropped
+
+    @staticmethod
+    def blocks_of(term: int) -> range:
+        return range(1 + 3 * term, 4 + 3 * term)
+
+    def positions(self, term: int) -> IntArray:
+        return np.concatenate([self.layout.positions[block] for block in self.blocks_of(term)])
+
+    @property
+    def penalty_terms(self) -> IntArray:
+        """The term of each element of θ."""
+        return (self.layout.owners - 1) // 3
+
+    @property
+    def penalty_labels(self) -> list[str]:
+        """A name for each element of θ; a tensor product's are numbered."""
+        return [
+            term.label + (str(k + 1) if len(term.units) > 1 else "")
+            for term in self.terms
+            for k in range(len(term.units))
+        ]
+
+    def parametric(self, coef: FloatArray) -> FloatArray:
+        """The model matrix's coefficients (0 where aliased), from x or from several x in columns."""
+        return self.transform @ coef[self.layout.positions[0]]
+
+    def columns(self, n: int, given: Mapping[int, Sequence[BlockDesign]], matrix: ModelMatrix | None = None) -> Columns:
+        """X with the given terms' columns, and with the parametric ones if there is a `matrix`. All others are zero."""
+        designs: list[BlockDesign] = [np.broadcast_to(0.0, (n, block.size)) for block in self.layout.blocks]
+        for j, term in enumerate(self.terms):
+            first = self.blocks_of(j).start
+            if j in given:
+                designs[first : first + 3] = given[j]
+            elif isinstance(term.basis, Lattice):
+                designs[first] = Indexed(np.zeros((0, n), np.intp), np.zeros((0, n)), self.layout.blocks[first].size)
+        if matrix is not None:
+            designs[0] = matrix @ self.transform
+        return Columns(self.layout, designs)
+
+    def find(self, name: object) -> int:
+        """The term with this label, or the only one that is written so or has this variable."""
+        wanted = _squeezed(str(name))
+        spellings: list[Callable[[Term], list[str]]] = [
+            lambda term: [term.label],
+            lambda term: [term.spec.text, term.spec.text.removeprefix("(").removesuffix(")")],
+            lambda term: [str(node).strip("`") for node in term.spec.variables],
+        ]
+        labels = [term.label for term in self.terms]
+        for spelt in spellings:
+            found = [j for j, term in enumerate(self.terms) if wanted in map(_squeezed, spelt(term))]
+            if len(found) == 1:
+                return found[0]
+            if found:
+                raise ModelError(f"{name!r} could be any of {listing(labels[j] for j in found)}. Name one of them.")
+        raise ModelError(
+            f"There is no smooth or random term {name!r}.{did_you_mean(name, labels)} "
+            f"The fit has {listing(labels) or 'none'}."
+        )
+
+
+def _squeezed(text: str) -> str:
+    return "".join(text.split()).replace("'", '"')
+
+
+def assemble(design: Design, specs: Sequence[Spec], family: Family) -> tuple[Structure, LatentModel]:
+    """Learn the terms from the design's rows, and build the latent model."""
+    outcome, basis = read_outcome(design, family), design.basis()
+    terms: list[Term] = []
+    designs: list[BlockDesign] = [np.asfortranarray(basis.Q)]
+    for spec in specs:
+        for term, columns in learn_terms(spec, design.inputs):
+            _refuse_second_error_term(term, columns[0], family, outcome)
+            terms.append(replace(term, label=_unique_label(term, terms)))
+            designs += columns
+    terms = _drop_aliased(terms, designs, outcome.weights > 0)
+    blocks = [Block(basis.Q.shape[1])]
+    for term in terms:
+        blocks += _blocks(term, len(blocks))
+    if not any(block.size for block in blocks):
+        raise ModelError(f"The formula {design.formula} has no coefficients to estimate.")
+    model = LatentModel.build(blocks, designs, family, outcome, design.offset)
+    return Structure(tuple(terms), model.layout, basis.transform, basis.aliased), model
+
+
+def _unique_label(term: Term, earlier: list[Term]) -> str:
+    """A second term in the same variables gets its basis added, as in s(t).season."""
+    taken, label = {other.label for other in earlier}, term.label
+    while label in taken:
+        label += f".{term.spec.basis}"
+    return label
+
+
+def _refuse_second_error_term(term: Term, columns: BlockDesign, family: Family, outcome: Outcome) -> None:
+    if isinstance(term.basis, RandomEffect) and isinstance(columns, Indexed) and not family.scale_is_known:
+        one_row_each = columns.size == len(columns) and not np.ptp(columns.values**2 * outcome.weights)
+        if one_row_each and not term.spec.sp:
+            raise term.spec.refusal(
+                "each group has one row, so its effect cannot be told from the error. Drop the term."
+            )
+
+
+def _drop_aliased(terms: list[Term], designs: list[BlockDesign], counted: BoolArray) -> list[Term]:
+    """Drop the free columns that earlier ones span, as the line in x + s(x). `designs` is changed to match."""
+    flat = {j: part for j, part in enumerate(designs) if (j == 0 or j % 3 == 2) and isinstance(part, np.ndarray)}
+    ends = np.cumsum([part.shape[1] for part in flat.values()])
+    if ends[-1] == ends[0]:
+        return terms
+    gram = np.zeros((ends[-1], ends[-1]))
+    for rows in row_blocks(len(counted), ends[-1]):
+        block = np.vstack([part[rows].T for part in flat.values()]) * counted[rows]
+        gram += block @ block.T
+    kept = np.split(_independent_columns(gram), ends[:-1])[1:]
+    for (j, part), own in zip(list(flat.items())[1:], kept, strict=True):
+        designs[j] = part if own.all() else part[:, own]
+    return [replace(term, free=term.free[:, own]) for term, own in zip(terms, kept, strict=True)]
+
+
+def _independent_columns(gram: FloatArray) -> BoolArray:
+    """Cholesky's algorithm, passing over each column of which nothing is left."""
+    lower, kept = np.zeros_like(gram), np.zeros(len(gram), dtype=bool)
+    for j in range(len(gram)):
+        left = gram[j:, j] - lower[j:, :j] @ lower[j, :j]
+        if left[0] > ALIASED * gram[j, j]:
+            lower[j:, j], kept[j] = left / np.sqrt(left[0]), True
+    return kept
+
+
+def _blocks(term: Term, first: int) -> list[Block]:
+    """A term's three blocks; `first` is the number of the first."""
+    basis, size = term.basis, term.diagonals.shape[1]
+    given = zip(term.spec.sp, term.units, strict=False)
+    fixed = tuple(float(np.log(sp * unit)) if sp > 0 else np.nan for sp, unit in given)
+    precision: Precision | None = DiagonalPrecision(term.diagonals) if size else None
+    free, level = Block(term.free.shape[1]), Block(0)
+    if isinstance(basis, Lattice) and basis.root is not None:
+        unpinned = np.delete(np.arange(basis.size), basis.pins)
+        precision = SparsePrecision(sparse.csr_array(basis.root[:, unpinned]), basis.pinned_log_det())
+        free = replace(free, partner=first, overlap=term.free[unpinned].T)
+        if term.sums is not None:
+            overlap = term.sums[None, unpinned] / (term.sums @ term.level)
+            level = Block(1, partner=first, overlap=overlap, is_centring=True)
+    return [Block(size, precision, fixed, term.spec.prior), free, level]

@@ -1,0 +1,145 @@
+"""Random walks and seasons: one effect for each time point, with a penalty on a moving difference or sum."""
+
+import math
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from modelkit.formula.values import Variable
+from modelkit.numerics.arma import recursive_sum
+from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
+from modelkit.numerics.indexed import Indexed
+from modelkit.smooths.basis import Lattice, Values
+from modelkit.smooths.spec import Spec
+
+SLACK = 0.15  # of a step; it lets months of 28 to 31 days count as even steps
+MOST_EMPTY = 1000  # time points for each one that has data
+LONGEST_FORECAST = 1_000_000
+
+
+class TimeEffect(Lattice):
+    """Σⱼ stencil[j]·u[t + j] is white noise, on an even grid of times. Times without data keep their place."""
+
+    def __init__(self, spec: Spec, values: Values) -> None:
+        super().__init__(spec, values)
+        self.times = np.unique(self.numbers(values)[0])
+        self.places = np.append(0, np.cumsum(self._count_steps(np.diff(self.times))))
+        self.size = int(self.places[-1]) + 1
+        if self.size <= self.memory:
+            raise spec.refusal(f"there are {self.size} time points, and this term needs more than {self.memory}.")
+        require_memory(50.0 * self.size * (self.memory + 8), f"The term {spec.text}", "Use coarser time points.")
+        shape = (self.size - self.memory, self.size)
+        self.root = sparse.diags_array(list(self.stencil), offsets=range(self.memory + 1), shape=shape, format="csr")
+        self.pins = np.arange(self.memory)
+        self.null_space = np.vstack([np.eye(self.memory), self._continuation(shape[0])])
+
+    @property
+    @abstractmethod
+    def memory(self) -> int:
+        """The number of earlier effects that an effect depends on."""
+
+    @property
+    def stencil(self) -> FloatArray:
+        return np.asarray(np.diff(np.eye(self.memory + 1), self.memory, axis=0)[0])
+
+    def _count_steps(self, gaps: FloatArray) -> IntArray:
+        """Each gap as a number of steps. A step is the shortest gap, or for whole numbers their common divisor."""
+        if not gaps.size:
+            return np.arange(0)
+        steps = gaps / gaps[gaps < 1.2 * gaps.min()].mean()
+        if np.abs(steps - steps.round()).max() > SLACK and (gaps == gaps.round()).all() and gaps.max() < 2**53:
+            steps = gaps / np.gcd.reduce(gaps.astype(np.int64))
+        if np.abs(steps - steps.round()).max() > SLACK or steps.mean() > MOST_EMPTY:
+            raise self.spec.refusal(
+                f"the values of {self.spec.variables[0]} do not lie on an even grid. Round them, or use a spline."
+            )
+        return np.asarray(steps.round().astype(np.intp))
+
+    def _positions(self, values: Values) -> IntArray:
+        """Each row's place on the grid, which continues beyond both ends."""
+        (times,) = self.numbers(values)
+        inside = np.clip(times, self.times[0], self.times[-1])
+        step = (self.times[-1] - self.times[0]) / (self.size - 1)
+        beyond = (times - inside) / step
+        places = np.interp(inside, self.times, self.places) + beyond
+        if (np.abs(beyond) > LONGEST_FORECAST).any():
+            raise self.spec.refusal(f"a forecast can reach at most {LONGEST_FORECAST:,} steps.")
+        if (between := np.abs(places - places.round()) > 2 * SLACK).any():
+            raise self.spec.refusal(f"{times[between][0]:g} lies between the time points, which are {step:g} apart.")
+        return np.asarray(places.round().astype(np.intp))
+
+    def _response(self, steps: int) -> FloatArray:
+        """How one shock carries on over this many steps."""
+        return recursive_sum(-self.stencil[-2::-1], np.eye(1, steps)[0])
+
+    def _continuation(self, steps: int) -> FloatArray:
+        """The expected next effects, as weights on the last `memory` ones."""
+        shocks = np.zeros((max(steps, self.memory), self.memory))
+        for ahead in range(self.memory):
+            shocks[ahead, ahead:] = -self.stencil[: self.memory - ahead]
+        return recursive_sum(-self.stencil[-2::-1], shocks)[:steps]
+
+    def _steps_beyond(self, places: IntArray) -> IntArray:
+        return np.asarray(np.maximum(np.maximum(-places, places - self.size + 1), 0))
+
+    def evaluate(self, values: Values) -> Indexed:
+        places = self._positions(values)
+        beyond = self._steps_beyond(places)
+        if not beyond.any():
+            return Indexed.indicators(places, self.size)
+        outside, recent = np.flatnonzero(beyond), np.arange(-self.memory, 0)[:, None]
+        codes, weights = np.tile(places, (self.memory, 1)), np.zeros((self.memory, len(places)))
+        weights[0] = 1
+        codes[:, outside] = np.where(
+            places[outside] < 0, -1 - recent, self.size + recent
+        )  # the past mirrors the future
+        weights[:, outside] = self._continuation(int(beyond.max()))[beyond[outside] - 1].T
+        return Indexed(codes, weights, self.size)
+
+    def novelty(self, values: Values) -> FloatArray:
+        beyond = self._steps_beyond(self._positions(values))
+        return np.asarray(np.append(0, np.cumsum(self._response(int(beyond.max(initial=1))) ** 2))[beyond])
+
+    def grid(self, values: Values) -> list[Variable]:
+        return [np.interp(np.arange(self.size), self.places, self.times)]
+
+
+class FirstOrderWalk(TimeEffect):
+    """`rw1`: u[t] − u[t − 1] is white noise."""
+
+    @property
+    def memory(self) -> int:
+        return 1
+
+
+class SecondOrderWalk(TimeEffect):
+    """`rw2`: u[t] − 2u[t − 1] + u[t − 2] is white noise."""
+
+    def __init__(self, spec: Spec, values: Values) -> None:
+        super().__init__(spec, values)
+        self.pins = np.array([0, self.size - 1])  # a beam held at both ends is better conditioned than at one
+        self.null_space = np.column_stack([np.ones(self.size), np.linspace(-1, 1, self.size)])
+
+    @property
+    def memory(self) -> int:
+        return 2
+
+    def pinned_log_det(self) -> float:
+        return 2 * math.log(self.size - 1)
+
+
+class Season(TimeEffect):
+    """`season`: each sum of `period` consecutive effects is white noise. A fixed pattern has no penalty."""
+
+    arguments: ClassVar[tuple[str, ...]] = ("period",)
+    is_centred = False
+
+    @property
+    def memory(self) -> int:
+        return (self.spec.period or 12) - 1
+
+    @property
+    def stencil(self) -> FloatArray:
+        return np.ones(self.memory + 1)
