@@ -17,6 +17,10 @@ def variable_values(rows: Rows) -> FloatArray:
     return rows.X[:, int(rows.matrix.intercept) :]
 
 
+def component_names(count: int) -> list[str]:
+    return [f"PC{j + 1}" for j in range(count)]
+
+
 def constant_columns(values: FloatArray) -> BoolArray:
     """The columns that vary by no more than rounding."""
     least, most = values.min(axis=0), values.max(axis=0)

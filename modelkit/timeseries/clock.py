@@ -95,7 +95,7 @@ def _readable(name: str, column: Column) -> NDArray[Any]:
 
 def _nearest_day(dates: NDArray[Any]) -> NDArray[Any]:
     """The calendar day. Local midnights arrive here in UTC, hours to either side, so the nearest is taken."""
-    return _EPOCH + np.floor(as_floats(dates) + 0.4999).astype("timedelta64[D]")
+    return np.floor(as_floats(dates) + 0.4999).astype("datetime64[D]")
 
 
 def _day_of_month(days: NDArray[Any]) -> IntArray:

@@ -17,6 +17,7 @@ Residuals: TypeAlias = Callable[[FloatArray], FloatArray]
 
 TOLERANCE = 1e-9  # the gain in log likelihood that is not worth another step
 ROUGH = 1e-2  # the same, for a starting point
+LONG = 100  # values for each lag
 GAUSS_NEWTON_STEPS = 20
 LONGEST_MOVE = 0.5
 DIFFERENCE = 1e-7
@@ -66,12 +67,16 @@ def maximise(likelihood: ArimaLikelihood, order: Order, tolerance: float = TOLER
 
     if not order.count:
         return Estimate(likelihood, order, zero, profile(zero), True)
-    best = _descend(exact, zero, n, tolerance)
-    if order.q + order.Q and n > 2 * order.reach + order.count:
-        start = np.clip(_gauss_newton(conditional, zero, n, ROUGH).point, -3, 3)
-        if np.abs(start - best.point).max() > 0.02:
-            other = _descend(exact, start, n, tolerance)
-            best = other if handicapped(other) < handicapped(best) - 1e-5 else best
+    starts = [zero]
+    is_long = n > LONG * (10 + order.reach)
+    if is_long or (order.q + order.Q and n > 2 * order.reach + order.count):
+        starts.append(np.clip(_gauss_newton(conditional, zero, n, ROUGH).point, -3, 3))
+    if is_long:  # the two criteria then differ too little to lead to different peaks
+        del starts[0]
+    best = _descend(exact, starts[0], n, tolerance)
+    if len(starts) > 1 and np.abs(starts[1] - best.point).max() > 0.02:
+        other = _descend(exact, starts[1], n, tolerance)
+        best = other if handicapped(other) < handicapped(best) - 1e-5 else best
     return Estimate(likelihood, order, order.from_free(best.point), profile(best.point), best.converged)
 
 

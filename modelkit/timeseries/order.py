@@ -53,9 +53,9 @@ class Order:
 
     def differencing(self) -> FloatArray:
         """The δ in (1 − B)ᵈ (1 − Bˢ)ᴰ = 1 − δ₁B − δ₂B² − …"""
-        product, minus_one = np.zeros(0), np.array([-1.0])
+        product: FloatArray = np.zeros(0)
         for lag in [1] * self.d + [self.period] * self.D:
-            product = _product(product, minus_one, lag)
+            product = _product(product, np.array([-1.0]), lag)
         return -product
 
     def split(self, coef: FloatArray) -> list[FloatArray]:

@@ -71,7 +71,7 @@ def innovations(
 def _covariance_matrix(autocovariance: Any, size: int) -> FloatArray:
     given = [autocovariance(lag) for lag in range(size)] if callable(autocovariance) else autocovariance
     if np.asarray(given, dtype=object).ndim == 2:
-        matrix = read_coefficients("autocovariance", np.ravel(given)).reshape(np.shape(given))
+        matrix = read_coefficients("autocovariance", np.ravel(given)).reshape(len(given), -1)
         if matrix.shape != (size, size) or np.abs(matrix - matrix.T).max() > 1e-10 * np.abs(matrix).max():
             raise ModelError(f"As a matrix, autocovariance must be symmetric, with {size} rows and columns.")
         return matrix

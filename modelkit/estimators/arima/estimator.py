@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from modelkit.errors import ModelError, check_count, counted, warn
 from modelkit.estimators.arima.results import ArimaResults
-from modelkit.estimators.arima.timeline import Timeline
+from modelkit.estimators.arima.timeline import ROW, Timeline
 from modelkit.formula.design import Design
+from modelkit.formula.frame import Frame
+from modelkit.formula.terms import Formula
 from modelkit.numerics.arma_gaps import Gaps
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.covariance import Covariance
@@ -102,6 +104,11 @@ class Arima(Estimator):
             _terms_in_likelihood=likelihood.n,
             _is_chosen=self.order == "auto",
         )
+
+    def _prepare(self, formula: Formula, data: Frame) -> tuple[Self, Design]:
+        if self.time is None:
+            data.attach(ROW, np.arange(len(data)), "time")
+        return super()._prepare(formula, data)
 
     def _given(self) -> Order:
         """The orders that the options state, and 0 for those that are to be chosen."""

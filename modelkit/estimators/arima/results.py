@@ -10,7 +10,7 @@ import pandas as pd
 
 from modelkit.errors import ModelError, check_alpha, check_choice, check_count, counted, listing, warn
 from modelkit.estimators.arima.report import backshift_equation, estimates_over_errors, stacked
-from modelkit.estimators.arima.timeline import Timeline, distinct_steps
+from modelkit.estimators.arima.timeline import ROW, Timeline, distinct_steps, row_steps
 from modelkit.formula.design import Rows
 from modelkit.formula.evaluate import Evaluator
 from modelkit.formula.frame import Frame
@@ -105,6 +105,9 @@ class ArimaResults(RegressionResults, Likelihood):
         columns = _with_bounds(rows.spread(fit), np.sqrt(rows.spread(variance) * self.scale), rate)
         return pd.DataFrame(columns, index if timeline.clock or newdata is None else rows.data.index)
 
+    def augment(self) -> pd.DataFrame:
+        return super().augment().drop(columns=ROW, errors="ignore")
+
     def plot(self) -> "Figure":
         """The standardised residuals over time, their ACF and PACF, and a normal QQ plot."""
         residuals = self._residual_series() / math.sqrt(self.scale)
@@ -158,6 +161,8 @@ class ArimaResults(RegressionResults, Likelihood):
             return Request(rows, own, design.y, np.full(design.n, np.nan))
         y = self._new_response(rows)
         if clock is None:
+            if y is not None and ROW in rows.data:  # rows that were held out of this very series
+                return _joined(rows, row_steps(rows.data)[rows.kept].astype(float), y, own)
             if y is None:
                 raise ModelError(
                     f"predict gives each row's prediction from the rows before it, so newdata needs the response "
@@ -169,7 +174,7 @@ class ArimaResults(RegressionResults, Likelihood):
         steps = distinct_steps(clock, rows.data)[rows.kept]
         if y is None:
             return Request(rows, steps, np.full(rows.n, np.nan), own)
-        return Request(rows, steps, y, np.where(np.isin(own, steps), np.nan, own))
+        return _joined(rows, steps, y, own)
 
     def _new_response(self, rows: Rows) -> FloatArray | None:
         design, response = self.design, self.design.formula.response
@@ -311,9 +316,9 @@ class ArimaResults(RegressionResults, Likelihood):
         return self._order.count
 
     @property
-    def _dependence(self) -> Literal["series", "other"]:
-        is_plain = not (self._order.lost or self._order.is_seasonal) and self._timeline.span == self.design.n
-        return "series" if is_plain else "other"
+    def _dependence(self) -> Literal["other"]:
+        """Even blocks of rows would break the series at their joints, and so shrink the coefficients."""
+        return "other"
 
     def _grid_times(self) -> tuple[Any, str]:
         """For a plot, the times from the first that is used to the last, and what to call them."""
@@ -344,6 +349,11 @@ class ArimaResults(RegressionResults, Likelihood):
 
     def _glance_figures(self) -> dict[str, Any]:
         return {"model": str(self._order), "aicc": self.aicc} | super()._glance_figures()
+
+
+def _joined(rows: Rows, steps: FloatArray, y: FloatArray, own: FloatArray) -> Request:
+    """New rows take the place of the fit's own at the same times."""
+    return Request(rows, steps, y, np.where(np.isin(own, steps), np.nan, own))
 
 
 def _with_bounds(fit: FloatArray, se: FloatArray, alpha: float) -> dict[str, FloatArray]:
