@@ -10,27 +10,26 @@ from modelkit.analysis.fits import (
     as_fit,
     as_regression,
     as_testable,
-    coefficient_positions,
     covariance_note,
     family_of,
-    refit,
-    require_errors,
     tested_by,
-    without_terms,
 )
 from modelkit.analysis.nested import nested_table
-from modelkit.analysis.significance import choose_test, scaled_tests, wald_columns
-from modelkit.analysis.submodels import Deviances, Gain, containing_terms, squares_gain, wald_gain
+from modelkit.analysis.significance import choose_test, scaled_tests
+from modelkit.analysis.submodels import Deviances, containing_terms, squares_gain
 from modelkit.errors import ModelError
 from modelkit.families.family import NegativeBinomial
 from modelkit.formula.columns import INTERCEPT
 from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.least_squares import MANY_LEVELS
 from modelkit.report.layouts import anova_table
 from modelkit.report.table import Table
 from modelkit.results.anova_tables import StrataTable, f_table
 from modelkit.results.base import Results
+from modelkit.results.hypotheses import coefficient_positions
 from modelkit.results.linear import LeastSquaresResults, LinearResults
 from modelkit.results.regression import RegressionResults
+from modelkit.results.term_tests import Gain, later_terms, refit, wald_tests
 
 __all__ = ["anova"]
 
@@ -89,9 +88,17 @@ def _terms_table(fit: RegressionResults, kind: int, test: str | None) -> Table:
 
 
 def _with_sum_contrasts(fit: RegressionResults) -> RegressionResults:
-    """Only then is a main effect an average over the other factors' levels."""
+    """Only then is a main effect an average over the other factors' levels.
+
+    A large factor that is in no interaction stays as it is: that changes no term's test, and keeps the fit fast.
+    """
     design = fit.design
-    treated = {label: "sum" for label, coding in design.layout.codings.items() if coding.contrast == "treatment"}
+    crossed = {label for term in design.formula.terms if len(term) > 1 for label in term}
+    treated = {
+        label: "sum"
+        for label, coding in design.layout.codings.items()
+        if coding.contrast == "treatment" and (label in crossed or len(coding.levels) <= MANY_LEVELS)
+    }
     return refit(fit, design.with_formula(design.formula, treated)) if treated else fit
 
 
@@ -101,9 +108,11 @@ def _absent_terms(fit: RegressionResults, kind: int, with_intercept: bool) -> di
     if kind == 2:
         return containing_terms(formula)
     labels = formula.labels
+    if kind == 3 and any(coding.contrast == "treatment" for coding in fit.design.layout.codings.values()):
+        with_intercept = False  # it is not the grand mean
     if with_intercept and formula.intercept and coefficient_positions(fit)[0] >= 0:
         labels = [INTERCEPT, *labels]
-    return {label: labels[position + 1 :] if kind == 1 else [] for position, label in enumerate(labels)}
+    return later_terms(labels) if kind == 1 else {label: [] for label in labels}
 
 
 def _columns(gains: Mapping[str, Gain]) -> tuple[FloatArray, FloatArray]:
@@ -174,21 +183,18 @@ def _marginal_deviances(fit: LeastSquaresResults, kind: int, test: str) -> Table
 def _wald_table(fit: RegressionResults, kind: int) -> Table:
     """Without a likelihood the covariance does not say what a smaller model would estimate, so type 1 fits each."""
     refits = kind == 1 and tested_by(fit) == "wald"
-    rows = {}
-    for label, absent in _absent_terms(fit, kind, not refits and not fit.design.formula.smooths).items():
-        tested = refit(fit, without_terms(fit.design, absent)) if refits and absent else fit
-        require_errors(tested, "anova")
-        figures = wald_columns(tested, *wald_gain(tested, label, () if refits else absent))
-        rows[label] = [float(figure) for figure in figures.values()]
-    rows |= _smooth_tests(fit)
-    columns = {name: [row[j] for row in rows.values()] for j, name in enumerate(fit._wald_headers)}
+    absent, smooths = _absent_terms(fit, kind, not refits and not fit.design.formula.smooths), _smooth_tests(fit)
+    columns = wald_tests(fit, absent, refits)
+    for figures in smooths.values():
+        for column, figure in zip(columns.values(), figures, strict=True):
+            column.append(figure)
     notes = [covariance_note(fit)]
     if math.isfinite(fit._test_df):
         notes.append(f"Denominator degrees of freedom: {fit._test_df:g}{' in the full model' if refits else ''}")
     if fit.design.formula.smooths:
         notes.append("Every test allows for the smooth terms, whose own tests are approximate.")
     heading = _heading("Wald tests of terms", fit, kind)
-    return anova_table(list(rows), columns, heading=heading, footer=_footer(fit, kind, *notes))
+    return anova_table([*absent, *smooths], columns, heading=heading, footer=_footer(fit, kind, *notes))
 
 
 def _smooth_tests(fit: RegressionResults) -> dict[str, list[float]]:

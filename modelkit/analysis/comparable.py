@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from modelkit.analysis.fits import column_space, family_of, is_restricted
+from modelkit.analysis.fits import family_of, is_restricted
 from modelkit.errors import ModelError
 from modelkit.families.family import Gaussian
 from modelkit.formula.factor import Factor
@@ -12,6 +12,7 @@ from modelkit.formula.values import Matrix, Variable
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.least_squares import least_squares
 from modelkit.results.base import Likelihood, Results
+from modelkit.results.hypotheses import column_space
 from modelkit.results.regression import RegressionResults
 
 OUTSIDE_SPAN = 1e-5  # the share of a vector's length that counts as more than rounding

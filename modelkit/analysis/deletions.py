@@ -5,18 +5,9 @@ from typing import cast
 
 import numpy as np
 
-from modelkit.analysis.fits import (
-    as_testable,
-    covariance_note,
-    family_of,
-    find_label,
-    has_likelihood,
-    is_restricted,
-    refit,
-    without_terms,
-)
-from modelkit.analysis.significance import choose_test, wald_columns
-from modelkit.analysis.submodels import Deviances, containing_terms, squares_gain, wald_gain
+from modelkit.analysis.fits import as_testable, covariance_note, family_of, find_label, has_likelihood, is_restricted
+from modelkit.analysis.significance import choose_test
+from modelkit.analysis.submodels import Deviances, containing_terms, squares_gain
 from modelkit.errors import ModelError
 from modelkit.families.family import Gaussian
 from modelkit.formula.terms import Formula
@@ -27,6 +18,7 @@ from modelkit.report.table import Table
 from modelkit.results.base import Likelihood, Results
 from modelkit.results.linear import LeastSquaresResults, LinearResults
 from modelkit.results.regression import RegressionResults
+from modelkit.results.term_tests import refit, wald_columns, wald_gain, without_terms
 
 __all__ = ["drop1"]
 

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modelkit.analysis.fits import as_regression, coefficient_positions, family_of, require_errors
+from modelkit.analysis.fits import as_regression, family_of, require_errors
 from modelkit.errors import ModelError, counted, listing, warn
 from modelkit.numerics.aliasing import triangular_inverse
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.results.base import Results
+from modelkit.results.hypotheses import coefficient_positions
 from modelkit.results.linear import LeastSquaresResults
 
 __all__ = ["influence", "vif"]

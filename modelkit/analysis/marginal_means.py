@@ -155,11 +155,13 @@ def _through(link: Link, estimates: Estimates, margins: FloatArray) -> tuple[Flo
 
 def _notes(grid: ReferenceGrid, names: list[str]) -> list[str]:
     averaged = grid.varying(list(grid.axes), names)
+    interacting = [name for name in averaged if grid.interacts(name, names)]
     held, offset = grid.held(names), grid.mean_offset
     values = [f"{name} = {_level_column(name, grid.levels(name)).cells[0]}" for name in held]
     values += [] if offset is None else [f"offset = {format_number(offset)}"]
     return [
         f"Results are averaged over the levels of: {', '.join(averaged)}" if averaged else "",
+        f"They hide an interaction with: {', '.join(interacting)}" if interacting else "",
         f"Results are at {', '.join(values)}" if values else "",
     ]
 

@@ -6,11 +6,17 @@ from typing import cast
 
 import numpy as np
 
-from modelkit.analysis.comparable import is_nested, require_comparable_likelihoods, require_same_data, same_weights
+from modelkit.analysis.comparable import (
+    counted_rows,
+    is_nested,
+    offset_difference,
+    require_comparable_likelihoods,
+    require_same_data,
+    same_weights,
+)
 from modelkit.analysis.compare import describe_fits
 from modelkit.analysis.fits import covariance_note, family_of, has_likelihood, require_errors, tested_by
-from modelkit.analysis.hypotheses import nested_test
-from modelkit.analysis.significance import choose_test, scaled_tests, wald_columns
+from modelkit.analysis.significance import choose_test, scaled_tests
 from modelkit.errors import ModelError
 from modelkit.families.family import Gaussian
 from modelkit.families.links import IDENTITY
@@ -18,8 +24,10 @@ from modelkit.numerics.distributions import chi2_pvalue
 from modelkit.report.layouts import anova_table
 from modelkit.report.table import Table
 from modelkit.results.base import Likelihood
+from modelkit.results.hypotheses import column_space, on_coefficients, wald_statistic
 from modelkit.results.linear import LeastSquaresResults
 from modelkit.results.regression import RegressionResults
+from modelkit.results.term_tests import wald_columns
 
 
 def nested_table(fits: Sequence[RegressionResults], test: str | None) -> Table:
@@ -59,9 +67,15 @@ def _require_nested(small: RegressionResults, big: RegressionResults, number: in
         cause = "they have different weights"
     elif not big.design.formula.smooths and not small.design.formula.smooths and not is_nested(small, big):
         cause = f"{small.formula} is not a special case of {big.formula}"
+    elif tested_by(big) == "likelihood" and _further_parameters(small) > _further_parameters(big):
+        cause = "one has more terms, and the other more parameters for the errors"
     else:
         return
     raise ModelError(f"Fits {number} and {number + 1} are not nested: {cause}. Use compare, which ranks them by AIC.")
+
+
+def _further_parameters(fit: RegressionResults) -> float:
+    return fit.n_params - column_space(fit).rank if isinstance(fit, Likelihood) else 0
 
 
 def _same_deviance(first: RegressionResults, second: RegressionResults) -> bool:
@@ -130,9 +144,17 @@ def _wald_table(fits: Sequence[RegressionResults], largest: RegressionResults) -
     rows = [dict.fromkeys(largest._wald_headers, np.nan)]
     for before, after in pairwise(fits):
         small, big = sorted((before, after), key=_size)
-        df, statistic = nested_test(small, big)
+        df, statistic = _nested_test(small, big)
         figures = wald_columns(big, df if big is after else -df, statistic)
         rows.append({name: float(figure) for name, figure in figures.items()})
     columns = {"Res.Df": [fit.df_resid for fit in fits]} | {name: [row[name] for row in rows] for name in rows[0]}
     heading = f"Wald tests\n\n{describe_fits(fits)}"
     return anova_table(_numbers(fits), columns, heading=heading, footer=covariance_note(largest))
+
+
+def _nested_test(small: RegressionResults, big: RegressionResults) -> tuple[int, float]:
+    """The df and Wald statistic for the big fit's linear predictor being one that the small model can have."""
+    inner, outer = (fit.design.basis().Q[counted_rows(fit)] for fit in (small, big))
+    beyond = outer @ np.linalg.svd(outer.T @ inner)[0][:, inner.shape[1] :]
+    rows = on_coefficients(big, beyond.T @ big.design.X[counted_rows(big)])
+    return len(rows), wald_statistic(big, rows, beyond.T @ offset_difference(small, big))

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modelkit.analysis.fits import as_fit, as_testable, coefficient_positions, on_coefficients
-from modelkit.analysis.hypotheses import is_estimable
+from modelkit.analysis.fits import as_fit, as_testable
 from modelkit.errors import ModelError
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, require_memory, row_blocks
 from modelkit.numerics.distributions import critical_value, two_sided_pvalue
 from modelkit.numerics.studentized_range import range_critical_value, range_pvalue
 from modelkit.results.anova_tables import ErrorTerms
+from modelkit.results.hypotheses import coefficient_positions, is_estimable, on_coefficients
 
 ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
 
@@ -44,33 +44,37 @@ class Means:
     offset: FloatArray
 
     def estimates(self) -> Estimates:
-        if (coefficient_positions(self.errors.fit) < 0).any():
+        fit, shares = self.errors
+        if (coefficient_positions(fit) < 0).any():
             raise ModelError("The fit has no level, as after differencing, so it has no means. Use tukey_hsd.")
-        return self._estimates(self.rows, self.offset)
+        rows = on_coefficients(fit, self.rows)
+        variances = [share.transformed(rows).variances() for share, _ in shares]
+        return self._combined(rows @ np.nan_to_num(fit._coef) + self.offset, variances, is_estimable(fit, self.rows))
 
     def differences(self, first: IntArray, second: IntArray) -> Estimates:
-        """Each `first` mean less its `second`."""
-        parts = [
-            self._estimates(
-                self.rows[first[block]] - self.rows[second[block]],
-                self.offset[first[block]] - self.offset[second[block]],
-            )
-            for block in row_blocks(len(first), self.rows.shape[1])
-        ]
-        return Estimates(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def _estimates(self, rows: FloatArray, offset: FloatArray) -> Estimates:
+        """Each `first` mean less its `second`, with variance Vᵢᵢ + Vⱼⱼ − 2Vᵢⱼ."""
         fit, shares = self.errors
-        known = np.where(is_estimable(fit, rows), 1, np.nan)
-        rows = on_coefficients(fit, rows)
-        variances = np.array([share.transformed(rows).variances() for share, _ in shares])
-        df = np.full(len(rows), shares[0][1], dtype=float)
-        if len(shares) > 1:  # Satterthwaite's; rounded so that a single stratum gives its own
+        used = np.union1d(first, second)
+        rows = self.rows[used] - self.rows[used[0]]  # what the means share would only cost digits
+        i, j = np.searchsorted(used, first), np.searchsorted(used, second)
+        combinations = on_coefficients(fit, rows)
+        values = combinations @ np.nan_to_num(fit._coef) + self.offset[used]
+        covariances = (share.transformed(combinations).to_array() for share, _ in shares)
+        variances = [np.maximum(v[i, i] + v[j, j] - 2 * v[i, j], 0) for v in covariances]
+        alone = is_estimable(fit, rows)
+        known, doubtful = alone[i] & alone[j], np.flatnonzero(~alone[i] & ~alone[j])
+        for block in row_blocks(len(doubtful), rows.shape[1]):
+            known[doubtful[block]] = is_estimable(fit, rows[i[doubtful[block]]] - rows[j[doubtful[block]]])
+        return self._combined(values[i] - values[j], variances, known)
+
+    def _combined(self, values: FloatArray, variances: list[FloatArray], known: BoolArray) -> Estimates:
+        """The strata's variances add up, with Satterthwaite's df; rounded, so that one stratum gives its own."""
+        total, dfs = np.sum(variances, axis=0), [df for _, df in self.errors.shares]
+        df = np.full(len(values), dfs[0], dtype=float)
+        if len(dfs) > 1:
             with np.errstate(all="ignore"):
-                df = np.round(1 / (np.reciprocal([d for _, d in shares]) @ (variances / variances.sum(axis=0)) ** 2), 8)
-        return Estimates(
-            (rows @ np.nan_to_num(fit._coef) + offset) * known, np.sqrt(variances.sum(axis=0)) * known, df * known
-        )
+                df = np.round(1 / (np.reciprocal(dfs) @ (variances / total) ** 2), 8)
+        return Estimates(*(np.where(known, figures, np.nan) for figures in (values, np.sqrt(total), df)))
 
 
 def all_pairs(count: int) -> tuple[IntArray, IntArray]:

@@ -108,6 +108,12 @@ class ReferenceGrid:
         used = self.chosen.union(_columns_in(self.design, list(self.design.formula.variables.values())))
         return [name for name, axis in self.axes.items() if name in used and name not in names and len(axis) == 1]
 
+    def interacts(self, name: str, names: Sequence[str]) -> bool:
+        """Whether a term has both this column and one of the others."""
+        formula = self.design.formula
+        terms = (_columns_in(self.design, [formula.variables[label] for label in term]) for term in formula.terms)
+        return any(name in used and not set(names).isdisjoint(used) for used in terms)
+
     def varying(self, among: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
         """The columns, other than `names`, that have several values to average over."""
         return tuple(name for name in self.axes if name in among and name not in names and len(self.axes[name]) > 1)

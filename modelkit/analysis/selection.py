@@ -24,7 +24,7 @@ from modelkit.report.table import Table
 from modelkit.results.base import Results
 from modelkit.results.linear import LinearResults
 from modelkit.results.regression import RegressionResults
-from modelkit.runtime import progress_bar
+from modelkit.runtime import progress_bar, running
 
 __all__ = ["step"]
 
@@ -41,6 +41,7 @@ def step(
     direction: str | None = None,
     criterion: str = "AIC",
     trace: bool = False,
+    progress: bool | None = None,
 ) -> Fit:
     """Drop or add one term at a time for as long as that lowers the criterion, and return the last fit.
 
@@ -52,6 +53,7 @@ def step(
     direction: "backward", "forward" or "both"; by default "both" if `lower` or `upper` is given, else "backward".
     criterion: "AIC" or "BIC".
     trace: whether to print the candidates at each step.
+    progress: whether to show a bar; by default only on long work.
 
     >>> import modelkit as mk
     >>> mk.step(mk.Model("mpg ~ .", mk.datasets.load("mtcars")).fit()).formula
@@ -77,7 +79,8 @@ def step(
         raise ModelError(f"lower has terms that the fit lacks: {listing(missing)}. Add them with update first.")
 
     search = _Search(start, _common_rows(start.design, widest), set(map(frozenset, fixed.terms)), direction, criterion)
-    return cast(Fit, search.run(trace))
+    with running(progress):
+        return cast(Fit, search.run(trace))
 
 
 def _require_criterion(fit: RegressionResults, criterion: str) -> None:
@@ -147,7 +150,8 @@ class _Search:
         return estimator._run(without_unused_columns(current.design))._announced()
 
     def fitted(self, terms: Sequence[Variables]) -> RegressionResults:
-        return self.start._refit(self.widest.with_formula(self.widest.formula.with_terms(terms)))
+        with running(progress=False):
+            return self.start._refit(self.widest.with_formula(self.widest.formula.with_terms(terms)))
 
     def score(self, fit: Results) -> float:
         return float(getattr(fit, self.criterion.lower()))

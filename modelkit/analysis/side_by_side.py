@@ -11,12 +11,13 @@ from modelkit.analysis.compare import fit_names
 from modelkit.analysis.fits import as_regression
 from modelkit.errors import ModelError, check_count, check_flag
 from modelkit.report.numbers import stars as star_code
-from modelkit.report.table import LEGEND, Column, Table, pad, text_width
+from modelkit.report.table import Column, Table, pad, text_width
 from modelkit.results.base import Results
 from modelkit.results.regression import RegressionResults
 
 __all__ = ["side_by_side"]
 
+LEGEND = "* p ≤ 0.05, ** p ≤ 0.01, *** p ≤ 0.001"
 FIGURES = {"R²": "rsquared", "Adj. R²": "rsquared_adj", "AIC": "aic", "DIC": "dic", "QIC": "qic"}
 
 
@@ -132,5 +133,5 @@ def _term_cells(coefficient: _Coefficient | None, style: str, stars: bool) -> li
     if coefficient is None or math.isnan(coefficient.estimate):
         return [_Cell(math.nan, "NA" if coefficient else ""), _Cell(math.nan, "")]
     estimate, se, pvalue = coefficient
-    mark = star_code(pvalue).strip() if stars else ""
+    mark = star_code(pvalue).strip(". ") if stars else ""
     return [_Cell(estimate, format(estimate, style), mark), _Cell(se, "" if math.isnan(se) else f"({se:{style}})")]

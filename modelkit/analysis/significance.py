@@ -45,12 +45,3 @@ def scaled_tests(fit: RegressionResults, test: str, df: ArrayLike, change: Array
     if test == "F":
         return scaled / counts, f_pvalue(scaled / counts, counts, fit.df_resid)
     return scaled, chi2_pvalue(scaled, counts)
-
-
-def wald_columns(fit: RegressionResults, df: ArrayLike, statistic: ArrayLike) -> dict[str, FloatArray]:
-    """Wald statistics as F where the fit has t tests, and as χ² where it has z tests."""
-    counts = np.asarray(df, dtype=float)
-    tested = np.where(counts != 0, np.abs(counts), np.nan)
-    f = np.asarray(statistic) / tested
-    figures = (counts, f * tested if math.isinf(fit._test_df) else f, f_pvalue(f, tested, fit._test_df))
-    return dict(zip(fit._wald_headers, figures, strict=True))

@@ -1,28 +1,19 @@
-"""What a term adds to a model: to its sum of squares, to its deviance, or to a Wald statistic.
+"""What a term adds to a model: to its sum of squares or to its deviance.
 
 Each function takes the term, and the other terms that are `absent` from both of the models compared.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
-import numpy as np
-
-from modelkit.analysis.fits import columns_of, is_robust
-from modelkit.analysis.hypotheses import SingularCovariance, columns_test
-from modelkit.errors import warn
+from modelkit.analysis.fits import is_robust
 from modelkit.formula.terms import Formula
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.least_squares import least_squares
+from modelkit.results.hypotheses import columns_test
 from modelkit.results.linear import LeastSquaresResults, LinearResults, sum_of_squares
-from modelkit.results.regression import RegressionResults
+from modelkit.results.term_tests import Gain, columns_of
 
 FEW_COLUMNS = 200  # up to which a sum of squares comes from the covariance, with no pass over the rows
-
-
-class Gain(NamedTuple):
-    df: int
-    amount: float
 
 
 def containing_terms(formula: Formula) -> dict[str, list[str]]:
@@ -30,16 +21,6 @@ def containing_terms(formula: Formula) -> dict[str, list[str]]:
     terms = dict(zip(formula.labels, map(frozenset, formula.terms), strict=True))
     interactions = {label: term for label, term in terms.items() if len(term) > 1}
     return {label: [name for name, other in interactions.items() if term < other] for label, term in terms.items()}
-
-
-def wald_gain(fit: RegressionResults, label: str, absent: Sequence[str] = ()) -> Gain:
-    """The Wald statistic; NaN, with a warning, if the covariance cannot support it."""
-    tested = columns_of(fit.design, [label])
-    try:
-        return Gain(*columns_test(fit, tested, columns_of(fit.design, absent)))
-    except SingularCovariance as error:
-        warn(f"{label} is not tested. {error}")
-        return Gain(int(tested.sum()), np.nan)
 
 
 def squares_gain(fit: LinearResults, label: str, absent: Sequence[str] = ()) -> Gain:

@@ -10,7 +10,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from modelkit.analysis.fits import as_testable, covariance_note
-from modelkit.analysis.hypotheses import is_estimable, wald_statistic
 from modelkit.errors import ModelError, did_you_mean, listing
 from modelkit.formula.nodes import Brackets, Chain, Literal, Name, Node, Prefix
 from modelkit.formula.parser import parse_expression
@@ -20,6 +19,7 @@ from modelkit.numerics.least_squares import least_squares
 from modelkit.report.hypothesis_test import HypothesisTest
 from modelkit.report.numbers import format_number
 from modelkit.results.base import Results
+from modelkit.results.hypotheses import is_estimable, wald_statistic
 from modelkit.results.regression import RegressionResults
 
 __all__ = ["wald_test"]

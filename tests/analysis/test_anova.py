@@ -56,7 +56,8 @@ def test_a_factor_of_many_levels():
     last = [
         mk.anova(fit(text, data=data)).to_frame()["Sum Sq"].iloc[1] for text in ("y ~ x + factor(g)", model.formula)
     ]
-    assert_close(mk.anova(model, type=2).to_frame()["Sum Sq"][:2], last)
+    for kind in (2, 3):
+        assert_close(mk.anova(model, type=kind).to_frame()["Sum Sq"][:2], last)
 
 
 @stored("nested")

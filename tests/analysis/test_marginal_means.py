@@ -50,7 +50,7 @@ def test_a_far_origin_does_not_hide_an_empty_cell():
 
 def test_plots_name_each_line():
     means = mk.marginal_means(fit("y ~ b * factor(m)"), "b", by="m")
-    assert [label.get_text() for label in means.pairs().plot().axes[0].get_yticklabels()][0] == "u - v, m4"
+    assert means.pairs().plot().axes[0].get_yticklabels()[0].get_text() == "u - v, m4"
     assert means.plot().axes[0].get_xlabel() == "Mean y"
 
 

@@ -58,6 +58,12 @@ def test_tukey_takes_the_error_of_the_terms_stratum():
     assert_close(mk.tukey_hsd(fit("y ~ kind * dose + Error(id/kind)"), "kind").to_frame(), wanted)
 
 
+def test_with_a_robust_covariance_the_summary_has_wald_tests():
+    model = fit("y ~ x + kind", estimator="aov", cov_type="HC3")
+    assert model.summary().tables[0].to_frame().equals(mk.anova(model).to_frame())
+    assert "HC3" in str(model.summary())
+
+
 def test_numbers_as_ids_warn():
     with pytest.warns(mk.ModelWarning, match=r"write factor\(id\)"):
         fit("y ~ kind + Error(id)", PLOTS.assign(id=PLOTS.id.astype(int)))

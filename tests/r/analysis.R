@@ -1,6 +1,6 @@
 # anova, drop1, step, influence, vif, TukeyHSD, car and emmeans on unbalanced data, and aov with Error().
 source("common.R")
-suppressMessages({library(car); library(emmeans); library(MASS); library(sandwich); library(lmtest)})
+suppressMessages({library(car); library(emmeans); library(MASS); library(sandwich); library(lmtest); library(geepack)})
 set.seed(as.integer(Sys.getenv("SEED", "1")))
 
 n <- 60
@@ -128,6 +128,19 @@ strata <- lapply(c(
 })
 split_plot <- aov(y ~ kind * dose + Error(id/kind), plots)
 
+panel <- within(plots, visit <- as.integer(dose) + 2 * (as.integer(kind) - 1))
+serial <- nlme::gls(y ~ x + group * dose, panel, nlme::corAR1(form = ~ visit | id))
+clustered <- geeglm(y ~ x + kind + dose, id = id, data = panel, corstr = "exchangeable",
+                         control = geese.control(epsilon = 1e-12, maxit = 100))
+by_ml <- update(serial, method = "ML")
+median_fit <- function(formula) quantreg::rq(formula, 0.5, d)
+others <- list(
+  gls = numbers(anova(serial)), gls_drop1 = numbers(drop1(by_ml, test = "Chisq")),
+  gls_structures = numbers(anova(update(serial, correlation = NULL), serial)[c("df", "AIC", "BIC", "logLik", "L.Ratio", "p-value")]),
+  gee = numbers(anova(clustered)), gee_nested = numbers(anova(clustered, update(clustered, . ~ x))),
+  rlm = numbers(Anova(rlm(y ~ a * b + x, d, acc = 1e-12, maxit = 200))[1:4, ]),
+  quantreg = numbers(anova(median_fit(y ~ x + z + w), median_fit(y ~ x))$table))
+
 save_answers(list(d = frame(d), terms = terms, aliased = aliased, nested = nested, robust = robust,
                   diagnostics = diagnostics, searches = searches, tukey = tukey, means = means, plots = frame(plots),
-                  strata = strata, split_plot = means_of(split_plot, "kind", "dose")), "analysis")
+                  strata = strata, others = others, split_plot = means_of(split_plot, "kind", "dose")), "analysis")

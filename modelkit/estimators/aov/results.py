@@ -15,10 +15,12 @@ from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.distributions import two_sided_pvalue
 from modelkit.plots.diagnostics import diagnostic_panels
+from modelkit.report.layouts import anova_table
 from modelkit.report.table import Table
 from modelkit.results.anova_tables import ErrorTerms, StrataTable, f_table
 from modelkit.results.base import Parts, Results
 from modelkit.results.linear import LinearResults
+from modelkit.results.term_tests import later_terms, wald_tests
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +31,11 @@ class AovResults(LinearResults):
     """A linear model, summarised by its sequential sums of squares."""
 
     def _summary_parts(self) -> Parts:
+        if self._cov_note and self.df_resid:  # sums of squares would ignore the robust covariance
+            labels = self.design.formula.labels
+            heading, notes = "Wald tests of each term after those before it", [self._cov_note, *self._deleted("{}")]
+            columns = wald_tests(self, later_terms(labels), refits=True)
+            return [anova_table(labels, columns, 4, heading=heading, footer="\n".join(notes))]
         width = len(INTERCEPT) if self.design.formula.intercept else 0  # R leaves room for the row that it hides
         footer = "".join(self._deleted("{}"))
         return [

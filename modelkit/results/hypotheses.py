@@ -1,13 +1,15 @@
-"""Wald statistics for linear hypotheses, and the hypotheses that terms and nested fits stand for."""
+"""Wald statistics for linear hypotheses, and the hypotheses that terms stand for."""
 
 import numpy as np
 from scipy import linalg
 
-from modelkit.analysis.comparable import counted_rows, offset_difference
-from modelkit.analysis.fits import coefficient_positions, column_space, on_coefficients
 from modelkit.errors import ModelError
-from modelkit.numerics.arrays import BoolArray, FloatArray, require_memory
+from modelkit.formula.columns import INTERCEPT
+from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, require_memory
 from modelkit.numerics.covariance import Covariance
+from modelkit.numerics.least_squares import LeastSquares
+from modelkit.results.base import Results
+from modelkit.results.linear import LeastSquaresResults
 from modelkit.results.regression import RegressionResults
 
 SINGULAR = 1e-6  # a covariance holds 16 digits, so its square root shows a dependency at about 1e-8
@@ -36,7 +38,7 @@ def _factor(covariance: Covariance, rows: FloatArray) -> tuple[FloatArray, float
     """R with R'R = AVA', and the least share of a row's standard error that the earlier rows leave unexplained."""
     root = covariance.transformed(rows).root
     errors = np.linalg.norm(root, axis=1)
-    if root.shape[1] < len(root) or not errors.all():
+    if root.shape[1] < len(root) or not (errors > 0).all():
         return root, 0.0
     triangle = np.asarray(np.linalg.qr(root.T, mode="r"))
     return triangle, float(np.min(np.abs(np.diag(triangle)) / errors))
@@ -98,9 +100,24 @@ def _complement(vectors: FloatArray, within: BoolArray) -> FloatArray:
     return rows
 
 
-def nested_test(small: RegressionResults, big: RegressionResults) -> tuple[int, float]:
-    """The df and Wald statistic for the big fit's linear predictor being one that the small model can have."""
-    inner, outer = (fit.design.basis().Q[counted_rows(fit)] for fit in (small, big))
-    beyond = outer @ np.linalg.svd(outer.T @ inner)[0][:, inner.shape[1] :]
-    rows = on_coefficients(big, beyond.T @ big.design.X[counted_rows(big)])
-    return len(rows), wald_statistic(big, rows, beyond.T @ offset_difference(small, big))
+def column_space(fit: Results) -> LeastSquares:
+    """A factorisation of the model matrix: the fit's own if it has one."""
+    return fit._solution if isinstance(fit, LeastSquaresResults) else fit.design.column_space
+
+
+def coefficient_positions(fit: RegressionResults) -> IntArray:
+    """Where each column of the model matrix stands among the fit's coefficients; −1 if it has none."""
+    names = fit.design.names
+    if fit._names[: len(names)] == names:
+        return np.arange(len(names))
+    position = {name: j for j, name in enumerate(fit._names)}
+    position.setdefault(INTERCEPT, position.get("intercept", -1))  # as a time-series model calls it
+    return np.array([position.get(name, -1) for name in names], dtype=int)
+
+
+def on_coefficients(fit: RegressionResults, rows: FloatArray) -> FloatArray:
+    """Combinations of the model matrix's columns, as combinations of all the fit's coefficients."""
+    positions = coefficient_positions(fit)
+    combinations = np.zeros((len(rows), len(fit._coef)))
+    combinations[:, positions[positions >= 0]] = rows[:, positions >= 0]
+    return combinations
