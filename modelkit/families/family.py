@@ -160,7 +160,7 @@ class Binomial(Family):
         if (successes * failures).any():
             log_ratio -= successes * _floored_log(outcome.y) + failures * _floored_log(1 - outcome.y)
         # The floor keeps a column from looking aliased once all its rows are fitted exactly.
-        weights = outcome.weights * np.maximum(tails.rise * tails.fall, TINY)
+        weights = outcome.weights * np.maximum(tails.rise * tails.fall, 1e-20)
         return RowTerms(-2 * log_ratio, successes * tails.rise - failures * tails.fall, weights)
 
     def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:

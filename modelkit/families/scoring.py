@@ -14,14 +14,16 @@ from operator import add
 import numpy as np
 
 from modelkit.errors import ModelError
-from modelkit.families.family import Binomial, Family, Outcome, Poisson, RowTerms
+from modelkit.families.family import Binomial, Family, InverseGaussian, Outcome, Poisson, RowTerms
 from modelkit.families.irls import TOLERANCE, Descent, Step, descend, no_valid_start
+from modelkit.families.links import IDENTITY
 from modelkit.numerics.arrays import FloatArray, IntArray
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.least_squares import LeastSquares, factorise, is_small, require_room, uncentre
 from modelkit.numerics.model_matrix import Block, CrossProducts, ModelMatrix
 
 SAMPLE_SHARE = 10  # one row in so many
+PATIENCE = 15  # iterations of Fisher scoring before Newton's method takes over
 
 
 @dataclass(frozen=True)
@@ -59,18 +61,33 @@ class Problem:
     matrix: ModelMatrix
     offset: FloatArray | None = None
 
-    def maximise(self, start: FloatArray | None = None) -> Maximum:
+    def maximise(self, start: FloatArray | None = None, tolerance: float = TOLERANCE) -> Maximum:
         """The maximum likelihood estimates, from `start` (coefficients of the matrix as given) if that is valid."""
         require_room(self.matrix)
-        coef, passes = self._near_maximum() if start is None else (self.matrix.to_centred(start), 0)
-        end = self._descend(coef)
-        coef, deviance = end.coef, end.state.deviance
-        # The last step is too small to check, but doubles the correct digits. Only an edge could be in its way.
-        last = coef + end.step.change
-        if end.step.gain <= TOLERANCE * end.step.size and not self._is_past_the_edge(last):
-            coef, deviance = last, deviance - end.step.gain
+        coef, passes = self._near_maximum(tolerance) if start is None else (self.matrix.to_centred(start), 0)
+        is_newton = self.family.link.name == self.family.canonical_link
+        end = self._descend(coef, tolerance, 100 if is_newton else PATIENCE)
+        if not (end.converged or is_newton):  # the expected curvature is a poor guide here, as with a gross outlier
+            newton = _NewtonProblem(self.family, self.outcome, self.matrix, self.offset)._descend(end.coef, tolerance)
+            passes += end.iterations + newton.iterations
+            end = self._descend(self._after_last_step(newton, tolerance)[0], tolerance)
+        coef, deviance = self._after_last_step(end, tolerance)
         solution = uncentre(replace(end.step.solution, coef=coef, effects=None), self.matrix)
         return Maximum(solution, max(deviance, 0.0), end.step.gain, passes + end.iterations, end.converged)
+
+    def rows_on_edge(self, coef: FloatArray) -> int:
+        """How many rows would have no valid mean if their η moved by a millionth of its usual size."""
+        family, y = self.family, self.outcome.y
+        if not family.has_edge:
+            return 0
+        eta = self.matrix @ coef + (0 if self.offset is None else self.offset)
+        nudge = 1e-6 * np.median(np.abs(eta))
+        below, above = (family.row_terms(self.outcome, eta + side * nudge).deviances for side in (-1, 1))
+        # Other rows are kept from the edge by a deviance that grows without limit.
+        can_reach = np.isin(y, family.mean_range) | (
+            isinstance(family, InverseGaussian) and family.link is not IDENTITY
+        )
+        return int((can_reach & ~np.isfinite(below + above)).sum())
 
     def sample(self) -> IntArray | None:
         """One row at random from each run of SAMPLE_SHARE, the same every time; None if that would be too few."""
@@ -80,12 +97,22 @@ class Problem:
         return np.arange(count) * SAMPLE_SHARE + np.random.default_rng(0).integers(SAMPLE_SHARE, size=count)
 
     def _descend(
-        self, start: FloatArray | None, tolerance: float = TOLERANCE, max_iterations: int = 100
+        self, start: FloatArray | None, tolerance: float, max_iterations: int = 100
     ) -> Descent[Totals, LeastSquares]:
         first = self._valid_start(start)
         return descend(first, self._totals, lambda _, totals: totals.deviance, self._propose, tolerance, max_iterations)
 
+    def _after_last_step(self, end: Descent[Totals, LeastSquares], tolerance: float) -> tuple[FloatArray, float]:
+        """The coefficients and the deviance after the step that was too small to check, unless it crosses an edge."""
+        last, is_small_step = end.coef + end.step.change, end.step.gain <= tolerance * end.step.size
+        if is_small_step and not (self.family.has_edge and np.isinf(self._totals(last).deviance)):
+            return last, end.state.deviance - end.step.gain
+        return end.coef, end.state.deviance
+
     # One iteration
+
+    def _terms(self, rows: slice, eta: FloatArray) -> RowTerms:
+        return self.family.row_terms(self.outcome.take(rows), eta)
 
     def predictor(self, block: Block, coef: FloatArray) -> FloatArray:
         """η in a block's rows."""
@@ -96,8 +123,7 @@ class Problem:
 
         def of_block(block: Block) -> Totals:
             eta = self.predictor(block, coef)
-            terms = self.family.row_terms(self.outcome.take(block.rows), eta)
-            return self._totals_of(block, terms, eta)
+            return self._totals_of(block, self._terms(block.rows, eta), eta)
 
         totals = reduce(add, self.matrix.map_blocks(of_block))
         return totals if np.isfinite(totals.deviance + totals.predictor_squares) else replace(totals, deviance=np.inf)
@@ -120,7 +146,7 @@ class Problem:
 
     def _propose(self, coef: FloatArray, totals: Totals) -> Step[LeastSquares]:
         def weights(rows: slice) -> FloatArray:
-            return self.family.row_terms(self.outcome.take(rows), self.predictor(self.matrix.block(rows), coef)).weights
+            return self._terms(rows, self.predictor(self.matrix.block(rows), coef)).weights
 
         solution = factorise(self.matrix, weights, totals.products)
         change = solution.unscaled.times(totals.score)
@@ -140,9 +166,6 @@ class Problem:
         if not isinstance(self.family, Binomial | Poisson):
             return 0.0
         return float(self.outcome.weights.mean()) * (min(float(self.outcome.y.max()), 1.0) or 1.0)
-
-    def _is_past_the_edge(self, coef: FloatArray) -> bool:
-        return self.family.has_edge and np.isinf(self._totals(coef).deviance)
 
     # Where to start
 
@@ -175,7 +198,7 @@ class Problem:
             return None
         return factorise(self.matrix, lambda rows: terms_of(rows).weights, totals.products).unscaled.times(totals.score)
 
-    def _near_maximum(self, tolerance: float = TOLERANCE) -> tuple[FloatArray | None, int]:
+    def _near_maximum(self, tolerance: float) -> tuple[FloatArray | None, int]:
         """Coefficients near the maximum and the passes that they took, by way of a sample; None if it is no guide."""
         rows = self.sample()
         if rows is None or not self.outcome.weights[rows].any():
@@ -206,3 +229,14 @@ class Problem:
             coef = coef + change
             if not gains[-1] * rate > enough:
                 return coef, len(gains)
+
+
+class _NewtonProblem(Problem):
+    """The same likelihood, weighted by its observed curvature −∂u/∂η instead of the expected one."""
+
+    def _terms(self, rows: slice, eta: FloatArray) -> RowTerms:
+        terms, outcome, has_edge = super()._terms(rows, eta), self.outcome.take(rows), self.family.has_edge
+        nudge = 1e-5 * np.abs(eta) if has_edge else 1e-5
+        curvature = (self.family.scores(outcome, eta - nudge) - self.family.scores(outcome, eta + nudge)) / (2 * nudge)
+        # Weights must be positive; and near an edge it is the expected ones, growing, that keep the steps inside.
+        return terms._replace(weights=np.fmax(curvature, terms.weights if has_edge else 0.01 * terms.weights))

@@ -123,7 +123,7 @@ def log_likelihood(family: Family, outcome: Outcome, mu: FloatArray, deviance: f
     if not counts.all():
         outcome, mu = outcome.take(counts), mu[counts]
     rows = len(mu) if family.name == "gaussian" else outcome.weights.sum()
-    if not family.scale_is_known and deviance <= 0:
+    if family.has_likelihood and not family.scale_is_known and deviance <= 0:
         return math.inf
     with np.errstate(all="ignore"):
         return float(family.log_density(outcome, mu, 1.0 if family.scale_is_known else deviance / rows).sum())

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from modelkit.errors import warn
+from modelkit.errors import counted, warn
 from modelkit.estimators.glm.results import GlmResults
 from modelkit.estimators.glm.separation import find_separation, warn_of_separation
 from modelkit.families.family import Binomial, NegativeBinomial, Poisson, make_family
@@ -76,11 +76,17 @@ class GeneralisedLinearModel(SandwichEstimator):
         separation = find_separation(problem, maximum, deviances)
         if separation:
             warn_of_separation(separation, design.names, isinstance(family, Binomial))
+        if on_edge := problem.rows_on_edge(solution.coef):
+            warn(
+                f"The fitted mean lies on the edge of what the {family.link.name} link allows in "
+                f"{counted(on_edge, 'row')}, so standard errors and tests do not hold. "
+                f"Use the {'logit' if isinstance(family, Binomial) else 'log'} link."
+            )
 
         nobs, scale = int(np.count_nonzero(problem.outcome.weights)), 1.0
         if not family.scale_is_known:
             scale = pearson / (nobs - solution.rank or math.nan)
-            warn_if_exact(nobs, solution.rank, pearson <= 1e-28 * squares)
+            warn_if_exact(nobs, solution.rank, not separation and pearson <= 1e-28 * squares)
         results = GlmResults(
             design=design,
             estimator=self,

@@ -48,7 +48,8 @@ class GlmResults(LeastSquaresResults, GeneralisedResults, Likelihood):
         y, weights = self._outcome.y, self._outcome.weights
         if self.family.name == "binomial" and ((y == 0) | (y == 1)).all() and (weights == np.rint(weights)).all():
             return -self.deviance / 2  # the saturated model has likelihood 1
-        return log_likelihood(self.family, self._outcome, self._mu, self.deviance)
+        is_exact = not (self.df_resid or self.family.scale_is_known)
+        return log_likelihood(self.family, self._outcome, self._mu, 0.0 if is_exact else self.deviance)
 
     @property
     def n_params(self) -> float:
@@ -74,7 +75,10 @@ class GlmResults(LeastSquaresResults, GeneralisedResults, Likelihood):
                 limits[j] = profile_limits(self._problem, self._solution, j, self._runaway, self.deviance, rise)
                 advance(1)
         if failed := [self._names[j] for j in np.flatnonzero(np.isnan(limits).any(axis=1) & ~self._aliased)]:
-            warn(f"A fit along the profile of {listing(failed)} did not converge, so that limit is NaN.")
+            warn(
+                f"A limit for {listing(failed)} is NaN: on the way there the fit meets the edge of the valid means, "
+                "or does not converge. Use method='wald', or another link."
+            )
         return pd.DataFrame(limits, self._names, ["lwr", "upr"])
 
     @property
@@ -149,8 +153,8 @@ class GlmResults(LeastSquaresResults, GeneralisedResults, Likelihood):
     def _residual_part(self) -> Display:
         residuals, heading = self._deviance_residuals, "Deviance Residuals: "
         if self.df_resid > 5:
-            return quartile_table(residuals, heading)
-        return named_values(map(str, self.design.index), residuals, 4, heading=heading)
+            return quartile_table(residuals, heading, gap=2)
+        return named_values(map(str, self.design.index), residuals, 4, heading=heading, gap=2)
 
     def _deviance_lines(self) -> list[str]:
         deviances = format_numbers([self.null_deviance, self.deviance], 5)
@@ -169,7 +173,7 @@ class GlmResults(LeastSquaresResults, GeneralisedResults, Likelihood):
         error = 1 / math.sqrt(information) if information > 0 else math.nan
         decimals = max(2 - math.floor(math.log10(error)), 0) if information > 0 else 0
         estimate = f"              Theta:  {theta:.{decimals}f} \n          Std. Err.:  {error:.{decimals}f} "
-        return ["", "", estimate, "", f" 2 x log-likelihood:  {2 * self.llf:.{decimals}f} "]
+        return ["", "", estimate, "", f" 2 x log-likelihood:  {2 * self.llf:.3f} "]
 
     def _brief_parts(self) -> Parts:
         null, residual, aic = (

@@ -1,4 +1,4 @@
-"""Likelihoods whose maximum is not inside the parameter space.
+"""Likelihoods that have no maximum.
 
 Under separation, some direction of the coefficients improves the fit of some rows for ever and leaves the others as
 they are. Scoring follows it until those rows are fitted exactly. So a coefficient has no finite estimate if the rows
@@ -25,19 +25,15 @@ class Separation:
 
 
 def find_separation(problem: Problem, maximum: Maximum, deviances: FloatArray) -> Separation | None:
-    """Look for separation, given each row's deviance at the maximum. Warns of a maximum on the range's edge."""
+    """Look for separation, given each row's deviance at the maximum."""
     family, outcome = problem.family, problem.outcome
     if not isinstance(family, Binomial | Poisson):
         return None
     exact = _fitted_exactly(problem, maximum, deviances)
+    if family.has_edge:  # under the identity link, say, a finite η reaches 0
+        exact &= np.isinf(family.link.link(outcome.y))
     if not exact.any():
         return None
-    if on_edge := int(np.isfinite(family.link.link(outcome.y[exact])).sum()):
-        warn(
-            f"The fitted mean lies on the edge of what the {family.link.name} link allows in "
-            f"{counted(on_edge, 'row')}, so standard errors and tests do not hold. Use the {family.links[0]} link."
-        )
-        exact &= np.isinf(family.link.link(outcome.y))
     estimated, counts = ~maximum.solution.aliased, outcome.weights > 0
     matrix, others = problem.matrix.select(estimated), counts & ~exact
     sample = problem.sample()  # nearly always, a few of the other rows already determine everything
@@ -60,7 +56,7 @@ def _fitted_exactly(problem: Problem, maximum: Maximum, deviances: FloatArray) -
     exact = deviances < 0.1 * weights
     rows = np.flatnonzero(exact)
     unit = min(float(y.max()), 1.0) or 1.0
-    left_to_gain = 100 * maximum.last_gain if maximum.converged else 0.0
+    left_to_gain = 100 * maximum.last_gain if maximum.converged else 1e-3 * unit * weights[rows]
     is_near = deviances[rows] < np.maximum(1e-6 * unit * weights[rows], left_to_gain)
     exact[rows] = is_near & np.isin(y[rows], problem.family.mean_range)
     return exact
@@ -76,11 +72,11 @@ def warn_of_separation(separation: Separation, names: list[str], is_binomial: bo
     if separation.is_complete:
         warn(
             f"Complete separation: {cause} in every row, so the estimates of {named} grow without limit and do not "
-            "converge. Their values, standard errors and z tests mean nothing. Use fewer terms or more data."
+            "converge. Their values, standard errors and tests mean nothing. Use fewer terms or more data."
         )
     else:
         warn(
             f"Partial separation: {cause} in {counted(separation.rows, 'row')}, so there is no finite estimate of "
-            f"{named}, and the value, standard error and Wald test shown mean nothing. Merge levels or drop the term, "
-            "or use conf_int(method='profile') and drop1, which stay valid."
+            f"{named}. What is shown for {'it' if separation.columns.sum() == 1 else 'them'} means nothing. Merge "
+            "levels or drop the term, or use conf_int(method='profile') and drop1, which rest on the likelihood."
         )
