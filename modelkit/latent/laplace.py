@@ -132,14 +132,6 @@ class Laplace(AtMode):
             hessian -= np.outer(self._roughness, self._roughness) / (2 * residual_df)
         return np.asarray((hessian + hessian.T) / 2)
 
-    def selection_df(self) -> float:
-        """What the uncertainty of θ adds to the edf, to first order: tr(J·Var θ·J'·X'WX)/φ, J = dx/dθ."""
-        free = np.isnan(self.model.layout.given_theta)
-        values, vectors = np.linalg.eigh(self.hessian[np.ix_(free, free)])
-        known = values > 1e-6
-        spread = self.movement[:, free] @ (vectors[:, known] / np.sqrt(values[known]))
-        return float(np.sum(spread * (self.mode.gram @ spread))) / self.scale
-
     @property
     def hessian_is_exact(self) -> bool:
         return self.mode.working is None and bool(self._log_linear.all())

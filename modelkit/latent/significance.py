@@ -19,7 +19,6 @@ from modelkit.numerics.chi2_mixture import mixture_pvalue
 from modelkit.numerics.distributions import f_pvalue
 
 MOST_WRITTEN_OUT = 600
-PROBES = 48
 
 
 class Significance(NamedTuple):
@@ -58,44 +57,32 @@ class TermTest:
         pvalues = [mixture_pvalue(squares + sign * mixed, weights, self.df_resid) for sign in (1, -1)]
         return Significance(rank, squares + mixed, sum(pvalues) / 2)
 
-    def variance_component(self, random: list[Patch], smooth: list[Patch]) -> Significance:
-        """How much worse the other terms alone fit the term's fitted values. The patches are the others' penalties.
+    def variance_component(self, random: list[Patch]) -> Significance:
+        """u'Σᵤ⁻¹u/φ, where Σᵤ is the term's block of Σ. `random` holds the penalties of the other random effects.
 
-        Under the null hypothesis the other random effects vary along with the data, and the other smooths do not.
+        Under the null hypothesis those vary along with the data, and the other smooths do not.
         """
-        _, inverse = self._whitening
-        influence = self._covariances @ inverse.T
-        null_covariance = influence.T @ sum((patch @ influence for patch in random), self.mode.gram @ influence)
-        form = sum((influence.T @ (patch @ influence) for patch in smooth), null_covariance)
-        values, vectors = np.linalg.eigh(form)
-        root = vectors * np.sqrt(np.maximum(values, 0))
-        weights = np.linalg.eigvalsh(root.T @ null_covariance @ root)
-        weights = weights[weights > 3e-13 * weights[-1]]
-        chi2 = float(np.sum((self._scores @ root) ** 2))
+        influence = self._covariances @ self._whitening[1].T
+        spread = sum((patch @ influence for patch in random), self.mode.gram @ influence)
+        weights = np.linalg.eigvalsh(influence.T @ spread)
+        weights = weights[weights > max(1e-7 * weights[-1], 0)]
+        chi2 = float(self._scores @ self._scores)
         return Significance(max(len(weights), 1), chi2, mixture_pvalue(chi2, weights, self.df_resid))
 
-    def large_variance_component(self, mean: float) -> Significance:
-        """The same statistic u'Pu, against a scaled χ² with its first two moments, tr F² and 2·tr F⁴, where F = ΣP.
-
-        `mean` is tr F². The ratio of tr F⁴ to it comes from a fixed set of random probes.
-        """
-        mode, own = self.mode, np.zeros((len(self.mode.coef), 1))
+    def large_variance_component(self, edf: float, squares: float) -> Significance:
+        """The same statistic, against a scaled χ² with its mean tr F = `edf` and variance 2·tr F² = 2·`squares`."""
+        mode, own = self.mode, np.zeros(len(self.mode.coef))
         own[self.positions] = 1
         matrix = mode.penalty.added_to(mode.gram).without(self.positions)
         others = BorderedFactor(matrix, mode.penalty.layout.constraints[~self._own_constraints])
-
-        def unexplained(coef: FloatArray) -> FloatArray:  # P·coef
-            return np.asarray(own * (mode.gram @ (coef - others.solve((1 - own) * (mode.gram @ coef)))))
-
-        coef = own * mode.coef[:, None]
-        chi2 = max(float(np.sum(coef * unexplained(coef))) / self.scale, 0)
-        if mean < 1e-6:
+        coef = own * mode.coef
+        pull = mode.gram @ coef
+        explained = (1 - own) * pull @ others.solve((1 - own) * pull)  # Σᵤ⁻¹ is a Schur complement
+        chi2 = max(float(coef @ pull - explained) + mode.penalty.of(coef), 0) / self.scale
+        if edf < 1e-3:
             return Significance(self._size, chi2, 1.0)
-        pushed = unexplained(own * mode.factor.draw(np.random.default_rng(0), PROBES))
-        once = own * mode.factor.solve(pushed)
-        again = unexplained(once)
-        unit = float(np.sum(again * mode.factor.solve(again)) / np.sum(pushed * once))
-        return Significance(self._size, chi2, float(f_pvalue(chi2 / mean, mean / unit, self.df_resid)))
+        df = min(edf**2 / max(squares, 1e-300), self._size)
+        return Significance(self._size, chi2, float(f_pvalue(chi2 / edf, df, self.df_resid)))
 
     @cached_property
     def _own_constraints(self) -> np.ndarray:

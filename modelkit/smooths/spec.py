@@ -37,6 +37,11 @@ class Spec:
         return label if self.by is None else f"{label}:{self.by}"
 
     @property
+    def is_bar(self) -> bool:
+        """Whether it is written as in lme4."""
+        return self.text.startswith("(")
+
+    @property
     def input_names(self) -> list[str]:
         """Where a design keeps the variables."""
         return [input_name(node, labelled) for node, labelled in zip(self.variables, self.labelled, strict=True)]

@@ -73,16 +73,16 @@ class Term:
         rank = self.penalised.shape[1]
         return [both[:, :rank], both[:, rank:], both[:, :0]]
 
-    def first_function(self) -> FloatArray:
-        """The coefficients (v, γ, level) of the first basis function that remains after centring by a reflection."""
-        first = np.eye(1, self.basis.size)[0]
-        if self.sums is not None:
-            first = np.linalg.qr(self.sums[:, None], mode="complete")[0][:, 1]
+    def to_centred_basis(self) -> FloatArray:
+        """From (v, γ, level) to the usual coefficients: those of the basis after a reflection has centred it."""
         penalised = self.penalised
         if isinstance(self.basis, Lattice):
             penalised = np.delete(np.eye(self.basis.size), self.basis.pins, axis=1)
         assert penalised is not None
-        return np.linalg.lstsq(np.hstack([penalised, self.free, self.level]), first)[0]
+        to_basis = np.hstack([penalised, self.free, self.level])
+        if self.sums is None:
+            return to_basis
+        return np.asarray(_split_off_level(np.eye(self.basis.size), self.sums)[1].T @ to_basis)
 
 
 def learn_terms(spec: Spec, inputs: Inputs) -> Iterator[tuple[Term, list[FloatArray | Indexed]]]:
@@ -124,7 +124,7 @@ def _from_spline(basis: Basis, functions: FloatArray, centred: bool) -> Term:
         _, singular, directions = np.linalg.svd(basis.root @ allowed, full_matrices=False)
         penalised, diagonals = allowed @ directions.T, singular[None] ** 2
     if basis.spec.fx or 0 in basis.spec.sp:
-        penalised, diagonals, free = penalised[:, :0], diagonals[:0, :0], np.hstack([free, penalised])
+        penalised, diagonals, free = penalised[:, :0], diagonals[:0, :0], np.linalg.qr(np.hstack([free, penalised]))[0]
     sample = functions[:: 1 + len(functions) // MOST_ROWS_FOR_UNIT]
     size = np.abs(sample).sum(axis=1).max() ** 2
     units = np.array([size / np.abs(penalty).sum(axis=0).max() for penalty in basis.penalties()])

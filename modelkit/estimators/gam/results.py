@@ -1,7 +1,7 @@
 """An additive model at its estimated smoothing parameters, with mgcv's summary."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from modelkit.estimators.gam.checks import notes
 from modelkit.families.family import NegativeBinomial
 from modelkit.latent.columns import Columns
 from modelkit.latent.model import Mode
+from modelkit.latent.selection import Selection
 from modelkit.latent.significance import MOST_WRITTEN_OUT, Significance, TermTest
 from modelkit.numerics.arrays import FloatArray, IntArray
 from modelkit.report.display import Paragraph
@@ -32,7 +33,8 @@ class GamResults(AdditiveResults, Likelihood):
     _method: str
     _mode: Mode
     _traces: tuple[FloatArray, FloatArray]  # tr(ΣSⱼ) and tr(ΣSⱼΣSₖ)
-    _selection_df: float
+    _selection: Selection | None
+    _likelihood_scale: float  # φ as the criterion estimates it
     _path: FloatArray
 
     @property
@@ -65,8 +67,9 @@ class GamResults(AdditiveResults, Likelihood):
 
     @cached_property
     def null_deviance(self) -> float:
-        """The deviance with only the intercept and the offset."""
-        return null_deviance(self.family, self._outcome, self.design)
+        """The deviance with only an intercept and the offset, even if the formula has no intercept."""
+        recipe = replace(self.design.recipe, formula=replace(self.design.formula, intercept=True))
+        return null_deviance(self.family, self._outcome, replace(self.design, recipe=recipe))
 
     @property
     def deviance_explained(self) -> float:
@@ -84,9 +87,11 @@ class GamResults(AdditiveResults, Likelihood):
     @property
     def llf(self) -> float:
         """The log likelihood given the fitted terms, as in mgcv. The marginal one is −`criterion`."""
-        return log_likelihood(self.family, self._outcome, self._mu, self.deviance)
+        spread = self._likelihood_scale * float(self._outcome.weights.sum())
+        deviance = self.deviance if self.family.name == "gaussian" else spread
+        return log_likelihood(self.family, self._outcome, self._mu, deviance)
 
-    @property
+    @cached_property
     def n_params(self) -> float:
         """The effective degrees of freedom, with an allowance for the choice of smoothing, and the scale."""
         edf = self._rank + float(self._edf.sum())
@@ -111,6 +116,17 @@ class GamResults(AdditiveResults, Likelihood):
     def _upper_edf(self) -> FloatArray:
         return np.maximum(self._sizes - self._by_term(self._traces[1].sum(axis=1)), self._edf)
 
+    @property
+    def _selection_df(self) -> float:
+        structure, selection = self._structure, self._selection
+        if selection is None or not selection.curvatures.size:
+            return 0.0
+        if structure.layout.size > MOST_WRITTEN_OUT:  # the second part, a fraction of 1 for each term, needs all of Σ
+            return selection.mean_df
+        coordinates = [(structure.positions(j), term.to_centred_basis()) for j, term in enumerate(structure.terms)]
+        parametric = (structure.layout.positions[0], np.eye(self._rank))
+        return selection.mean_df + selection.spread_df(self._mode, [parametric, *coordinates])
+
     @cached_property
     def _tests(self) -> list[Significance]:
         with np.errstate(all="ignore"):
@@ -125,12 +141,13 @@ class GamResults(AdditiveResults, Likelihood):
         if size > MOST_WRITTEN_OUT and term.penalised is None:
             singles, pairs = self._traces
             own = owners == j
-            return test.large_variance_component(size - 2 * singles[own].sum() + pairs[own][:, own].sum())
+            squares = size - 2 * singles[own].sum() + pairs[own][:, own].sum()
+            return test.large_variance_component(float(self._edf[j]), squares)
         if term.free.size:
-            return test.wald(float(self._upper_edf[j]), term.first_function())
+            first = np.linalg.pinv(term.to_centred_basis())[:, 0]
+            return test.wald(float(self._upper_edf[j]), first)
         slopes = zip(structure.layout.slopes(self._mode.theta), owners, strict=True)
-        others = [(patch, structure.terms[owner].spec.basis == "re") for patch, owner in slopes if owner != j]
-        return test.variance_component([p for p, random in others if random], [p for p, random in others if not random])
+        return test.variance_component([s for s, k in slopes if k != j and structure.terms[k].spec.basis == "re"])
 
     def _latent_variances(self, columns: Columns) -> FloatArray:
         return self.scale * columns.row_variances(self._mode.factor)

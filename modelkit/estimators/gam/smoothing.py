@@ -17,6 +17,7 @@ from modelkit.latent.model import LatentModel, Mode
 from modelkit.latent.newton import Minimum
 from modelkit.latent.scale import fletcher_scale
 from modelkit.latent.search import Point, search, settle_zeros
+from modelkit.latent.selection import Selection
 from modelkit.numerics.covariance import Covariance
 from modelkit.results.estimator import Estimator
 
@@ -41,6 +42,8 @@ def fit_by_criterion(
     df_resid = n - point.edf
     scale = 1.0 if model.family.scale_is_known else fletcher_scale(model.family, model.outcome, working, df_resid)
     term_scale = scale if method == "GCV" else point.scale
+    if method == "ML" and model.is_linear and all(term.spec.is_bar for term in structure.terms):
+        scale = term_scale  # as a mixed model reports it
     results = GamResults(
         design=design,
         estimator=estimator,
@@ -60,7 +63,8 @@ def fit_by_criterion(
         _variances=np.where(at_zero, 0, term_scale * np.exp(-mode.theta)),
         _mode=replace(mode, working=None),
         _traces=point.traces,
-        _selection_df=0.0 if isinstance(point, CrossValidation) else point.selection_df(),
+        _selection=None if isinstance(point, CrossValidation) else Selection.at(point),
+        _likelihood_scale=term_scale,
         _path=_path(found, _jacobian(design, method)),
     )
     warn_of_problems(results, working)
