@@ -126,6 +126,18 @@ class PatternRoot(Root):
     def draw(self, rng: np.random.Generator, n: int) -> FloatArray:
         return self._times(self.factors, rng.standard_normal((n, 1)))
 
+    def slopes(self, white: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """For f = (log |R| + Σ u'R⁻¹u)/2 over the columns u = L·white: ∂f/∂R by pair of visits, and ∂f/∂u = R⁻¹u."""
+        count = len(self.panel.visit_times)
+        inverses = [np.linalg.inv(stack) for stack in self.factors]
+        solved, by_pair = self._times([stack.mT for stack in inverses], white), np.zeros(count**2)
+        for found, inverse in zip(self.panel.patterns, inverses, strict=True):
+            values = solved[found.block.rows].reshape(-1, found.block.size, white.shape[1])
+            by_group = (inverse.mT @ inverse)[found.of_group] - values @ values.mT
+            pairs = found.visits[:, :, None] * count + found.visits[:, None, :]
+            by_pair += np.bincount(pairs[found.of_group].ravel(), by_group.ravel(), count**2)
+        return by_pair.reshape(count, count) / 2, solved
+
     def _times(self, stacks: list[FloatArray], columns: FloatArray) -> FloatArray:
         width = columns.shape[1]
         result = np.empty((width, len(columns)))

@@ -67,7 +67,8 @@ class Equations:
 
     def solve(self, eta: FloatArray) -> Solved:
         """From the linear predictor of the fit under independence."""
-        shift, working = np.zeros(self.columns.shape[1]), linearise(self.family, self.outcome, eta)
+        shift: FloatArray = np.zeros(self.columns.shape[1])
+        working = linearise(self.family, self.outcome, eta)
         floor, share, last_move = SINGULAR, 1.0, 0 * shift
         for _ in range(MAX_ITERATIONS):
             step = self.step(working, floor)
@@ -97,7 +98,7 @@ def cluster_scores(white: FloatArray, panel: Panel) -> FloatArray:
 
 
 def bias_reduced_scores(white: FloatArray, panel: Panel, bread: Covariance) -> FloatArray:
-    """The same with eᵢ replaced by (I − Hᵢ)⁻¹eᵢ, for cluster i's block Hᵢ of the hat matrix (Mancl and DeRouen 2001)."""
+    """The same with (I − Hᵢ)⁻¹eᵢ for eᵢ, where Hᵢ is cluster i's block of the hat matrix (Mancl and DeRouen 2001)."""
     orthonormal, corrected = white[:, :-1] @ bread.full_root(), white.copy(order="F")
     for block in panel.blocks():
         rows = orthonormal[block.rows].reshape(-1, block.size, orthonormal.shape[1])

@@ -9,7 +9,7 @@ from modelkit.correlation.options import make_correlation
 from modelkit.correlation.panel import Panel
 from modelkit.correlation.serial import ARMA
 from modelkit.correlation.structures import Correlation, Independence
-from modelkit.errors import ModelError, counted, warn
+from modelkit.errors import ModelError, warn
 from modelkit.estimators.gee.equations import Equations, Solved, Step, bias_reduced_scores, cluster_scores
 from modelkit.estimators.gee.results import GeeResults
 from modelkit.estimators.glm import GeneralisedLinearModel
@@ -79,7 +79,7 @@ class EstimatingEquations(Estimator):
         require_memory(5 * design.n * (design.matrix.p + 1), "gee on this model matrix", "Use fewer terms or levels.")
         start = GeneralisedLinearModel(family=self.family, link=self.link).fit(design)
         correlation, panel = make_correlation(self.correlation), Panel.of(design, start._counted)
-        self._check_clusters(panel, start._rank)
+        self._check_clusters(panel)
         correlation._check(panel)
         # In these columns the information under independence is the identity, so units and origins cost no digits.
         transform = start._solution.unscaled.full_root()
@@ -117,18 +117,21 @@ class EstimatingEquations(Estimator):
         bread = step.solution.unscaled
         if self.cov_type == "bias_reduced" and bread.root.size:
             return sandwich(bread, bias_reduced_scores(step.white, panel, bread))
-        return bread.scaled(dispersion) if self.cov_type == "naive" else robust
+        if self.cov_type == "naive":
+            return bread.scaled(dispersion)
+        ratios = np.linalg.svd(np.linalg.lstsq(bread.root, robust.root)[0], compute_uv=False) ** 2 / dispersion
+        if np.count_nonzero(ratios > 1e-10) < len(bread.root):
+            warn(
+                "The sandwich covariance is singular, so its standard errors can be far too small: there are too few "
+                "clusters for the coefficients, or one cluster alone determines one. Use fewer terms or levels."
+            )
+        return robust
 
-    def _check_clusters(self, panel: Panel, rank: int) -> None:
+    def _check_clusters(self, panel: Panel) -> None:
         count = len(panel.sizes)
         if count < 2:
             raise ModelError(f"{panel.group_name} names a single cluster, and gee needs many. For one series, use gls.")
-        if count <= rank and self.cov_type != "naive":
-            warn(
-                f"There are only {count} clusters for {counted(rank, 'coefficient')}, so the sandwich covariance is "
-                "singular and its standard errors can be far too small. Use fewer terms, or gls."
-            )
-        elif count < FEW_CLUSTERS:
+        if count < FEW_CLUSTERS:
             advice = " cov_type='bias_reduced' corrects much of that." if self.cov_type != "bias_reduced" else ""
             warn(
                 f"There are only {count} clusters. With fewer than {FEW_CLUSTERS}, gee's intervals tend to be too "

@@ -82,6 +82,11 @@ class GeeResults(GeneralisedResults):
     def _noise_variance(self, rows: Rows) -> FloatArray | float:
         return RegressionResults._noise_variance(replace(self, scale=self._dispersion), rows)
 
+    def _interval(self, rows: Rows, kind: str, alpha: float, on_link: bool) -> dict[str, FloatArray]:
+        if kind == "prediction" and (self.family.name, self._link.name) != ("gaussian", "identity"):
+            raise ModelError("gee models only the mean, so it has no prediction interval here. Use kind='confidence'.")
+        return super()._interval(rows, kind, alpha, on_link)
+
     def _draw(self, rng: np.random.Generator) -> FloatArray:
         raise ModelError("gee assumes no joint distribution for a cluster, so it cannot simulate one. Use gls or gam.")
 
@@ -94,6 +99,10 @@ class GeeResults(GeneralisedResults):
         columns = {"Estimate": self._coef, "Std.err": se, "Wald": z**2, "Pr(>|W|)": pvalues}
         aliased = f" ({self._aliased.sum()} not defined because of singularities)" if self._aliased.any() else ""
         table = coefficient_table(self._names, columns, heading=f" Coefficients:{aliased}")
+        width = max((len(cell) for column in table.columns[:2] for cell in column.cells), default=0)
+        estimates, errors, *tests = table.columns
+        errors = replace(errors, cells=[cell.rjust(width) for cell in errors.cells])  # as wide as the estimates
+        table = replace(table, columns=[estimates, errors, *tests])
         theta = f" with theta = {format_number(t, 4)}" if (t := getattr(self.family, "theta", None)) else ""
         lines = [
             f"Family: {self.family.printed_name}{theta}, link: {self._link.name}",

@@ -38,12 +38,18 @@ def parameter_intervals(
     count = len(structure.correlation_names)
     low[:count], high[:count] = structure.correlation._range(structure.panel)
     rows = map(_within, structure.natural(free), moves, low, high)
-    return np.array([*rows, np.exp(log_sigma(free) + moves[-1])])
+    ends = np.array([*rows, np.exp(log_sigma(free) + moves[-1])])
+    if np.isnan(ends).any():
+        raise ModelError(
+            "The correlation across one unit of time rounds to 0 or 1. Give time in units nearer its gaps."
+        )
+    return ends
 
 
 def exact_interval(deviance: float, divisor: int, df: int, alpha: float) -> FloatArray:
     """The row for σ if W is known, when the deviance over σ² is exactly χ² on `df`."""
-    return np.sqrt(deviance / np.array([[special.chdtri(df, alpha / 2), divisor, special.chdtri(df, 1 - alpha / 2)]]))
+    divisors = [special.chdtri(df, alpha / 2), divisor, special.chdtri(df, 1 - alpha / 2)]
+    return np.array([np.sqrt(np.divide(deviance, divisors))])
 
 
 def _within(estimate: float, moves: FloatArray, low: float, high: float) -> FloatArray:

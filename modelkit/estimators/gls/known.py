@@ -1,5 +1,7 @@
 """A covariance σ²W whose W the user gives."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
@@ -20,7 +22,7 @@ def is_matrix(cov: object) -> bool:
     return getattr(cov, "ndim", 0) > 1
 
 
-def checked_matrix(cov: object, index: "pd.Index[object]") -> FloatArray:
+def checked_matrix(cov: object, index: "pd.Index[Any]") -> FloatArray:
     """A private copy, with a row for each of the data's. A frame that has the data's labels is aligned by them."""
     n = len(index)
     if isinstance(cov, pd.DataFrame) and index.is_unique and cov.shape == (n, n):
@@ -76,11 +78,11 @@ def known_parts(cov: object, design: Design) -> tuple[Root, FloatArray]:
     correlation = cov[np.ix_(rows, rows)]
     correlation /= spread
     correlation /= spread[:, None]
-    norm = lapack.dlange("1", correlation.T)
-    lower, failed = lapack.dpotrf(correlation.T, lower=True, overwrite_a=True)
-    if failed or lapack.dpocon(lower, norm, uplo="L")[0] < SINGULAR:
+    norm = float(np.linalg.norm(correlation, 1))
+    upper, failed = lapack.dpotrf(correlation.T, overwrite_a=True)
+    if failed or lapack.dpocon(upper, norm)[0] < SINGULAR:
         raise ModelError(
             "cov is not positive definite: it gives some combination of the rows a variance of zero or less. "
             "Look for rows that it treats as copies of each other, or add a little to its diagonal."
         )
-    return TriangularRoot(lower), spread
+    return TriangularRoot(upper.T), spread

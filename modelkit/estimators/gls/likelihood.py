@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from modelkit.correlation.panel import Panel
-from modelkit.correlation.structures import Correlation
-from modelkit.correlation.whitening import Root
+from modelkit.correlation.structures import Correlation, Unstructured
+from modelkit.correlation.whitening import PatternRoot, Root
 from modelkit.errors import ModelError
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.least_squares import LeastSquares, least_squares
+from modelkit.numerics.optimise import jacobian
 from modelkit.variance import Covariate, LogSpread
 
 
@@ -140,6 +141,27 @@ class Profile:
             return self._solve(structure.errors(free))[2]
         except (np.linalg.LinAlgError, ModelError):
             return math.inf
+
+    def unstructured_gradient(self, structure: Structure, free: FloatArray) -> FloatArray:
+        """The objective's gradient under an unstructured correlation, whose parameters are too many for differences.
+
+        It is that of (log |W| + Σ z'W⁻¹z)/2 with z held fixed: the residuals over σ, and for REML X·(X'W⁻¹X)^−½ too.
+        """
+        errors, correlation = structure.errors(free), structure.correlation
+        of_correlation, of_variance = structure.split(free)
+        assert isinstance(correlation, Unstructured) and isinstance(errors.root, PatternRoot)
+        solution, squares, _ = self._solve(errors)
+        mix = np.append(-solution.coef, 1)[:, None] * math.sqrt(self.df / squares)
+        if self.restricted:
+            mix = np.hstack([mix, np.pad(solution.unscaled.root, ((0, 1), (0, 0)))])
+        held = self.columns @ mix
+        by_pair, solved = errors.root.slopes(errors.whiten(held)[0])
+        slope = jacobian(lambda x: np.sum(by_pair * correlation._matrix(x, structure.panel)), of_correlation)
+        variance, covariate = structure.variance, structure.covariate
+        if variance is None or covariate is None or errors.spread is None:
+            return slope
+        by_log_spread = 1 - np.einsum("ij,ij->i", held, solved) / errors.spread
+        return np.append(slope, jacobian(lambda x: by_log_spread @ variance.at(x, covariate), of_variance))
 
     def aitken(self, errors: Errors) -> Aitken:
         solution, squares, objective = self._solve(errors)

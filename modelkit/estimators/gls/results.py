@@ -61,9 +61,15 @@ class GlsResults(RegressionResults):
         structure = self._structure
         return pd.Series(structure.split(structure.natural(self._free))[1], structure.variance_names)
 
+    def augment(self) -> pd.DataFrame:
+        """The rows and columns that were used, with `fitted`, `resid` and the `normalized` residuals."""
+        return super().augment().drop(columns=f"({ROW_IN_COV})", errors="ignore")
+
     def plot(self) -> "Figure":
         """Diagnostic panels of the normalised residuals; for a series, with their autocorrelations."""
         figure = super().plot()
+        for ax in figure.axes:
+            ax.locator_params("x", nbins=6)
         if isinstance(self._structure.correlation, Serial):
             self._draw_autocorrelations(figure.axes[3])
         return figure
@@ -127,7 +133,7 @@ class GlsResults(RegressionResults):
             products = [(residuals[lag:] * residuals[:-lag])[panel.position[lag:] >= lag].mean() for lag in lags]
             label = "Pearson" if kind == "pearson" else "Normalised"
             ax.bar(lags + side, products / np.mean(residuals**2), 0.4, color=colour, label=label)
-        bound = 1.96 / np.sqrt([np.count_nonzero(panel.position >= lag) for lag in lags])
+        bound = 1.96 / np.sqrt(panel.n - np.cumsum(np.bincount(panel.position))[: len(lags)])
         ax.plot(lags, bound, lags, -bound, color=BLUE, linestyle="--", linewidth=0.8)
         reference_line(ax)
         ax.locator_params("x", integer=True)

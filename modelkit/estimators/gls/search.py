@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from modelkit.correlation.structures import Unstructured
 from modelkit.errors import ModelError
 from modelkit.estimators.gls.likelihood import Profile, Structure
 from modelkit.numerics.arrays import FloatArray
@@ -24,7 +25,10 @@ class Found:
 def maximise(profile: Profile, structure: Structure, start: FloatArray | None = None) -> Found:
     """REML or ML, whichever the profile is."""
     objective = partial(profile.objective, structure)
-    minimum = minimise(objective, min(structure.starts(), key=objective) if start is None else start)
+    start = min(structure.starts(), key=objective) if start is None else start
+    is_unstructured = isinstance(structure.correlation, Unstructured)
+    gradient = partial(profile.unstructured_gradient, structure) if is_unstructured else None
+    minimum = minimise(objective, start, gradient=gradient, max_iterations=300 + 5 * len(start))
     return Found(structure, minimum.point, minimum.converged)
 
 
@@ -33,7 +37,7 @@ def maximise_with_fitted_values(profile: Profile, structure: Structure, variance
     found, fitted, share, last_change = None, y - profile.residuals(), 1.0, np.inf
     for _ in range(MAX_ROUNDS):
         structure = replace(structure, variance=variance._learn(fitted), covariate=fitted)
-        found = maximise(profile, structure, found and found.free)
+        found = maximise(profile, structure, found.free if found else None)
         residuals = profile.residuals(profile.aitken(structure.errors(found.free)))
         move = y - residuals - fitted
         change = float(np.linalg.norm(move) / np.linalg.norm(residuals))
