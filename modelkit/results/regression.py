@@ -179,6 +179,11 @@ class RegressionResults(Results):
         return "likelihood" if isinstance(self, Likelihood) else "wald"
 
     @property
+    def _df_between_fits(self) -> float:
+        """The residual degrees of freedom in a test of nested fits, where a penalised fit counts more than its edf."""
+        return self.df_resid
+
+    @property
     def _wald_headers(self) -> tuple[str, str, str]:
         """The columns of a table of Wald tests: degrees of freedom, statistic and p-value."""
         return ("Df", "Chisq", "Pr(>Chisq)") if np.isinf(self._test_df) else ("Df", "F", "Pr(>F)")
