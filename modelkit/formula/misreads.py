@@ -133,6 +133,8 @@ def _mostly_numbers(factor: Factor) -> bool:
 
 def warn_of_lookalike_levels(label: str, factor: Factor) -> None:
     """Warn of levels that are probably one level, typed in two ways."""
+    if (joined := "".join(factor.levels)).isascii() and joined.isdigit():  # ids, of which there may be very many
+        return
     spellings = defaultdict(list)
     for level in factor.levels:
         spellings[_as_it_looks(level)].append(level)
