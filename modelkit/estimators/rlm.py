@@ -80,9 +80,9 @@ class RobustResults(RegressionResults):
         figure = super().plot()
         ax = figure.axes[3]
         ax.clear()
-        scatter(ax, self.design.positions + 1.0, self._weights)
+        scatter(ax, self.design.positions.astype(float), self._weights)
         ax.set_ylim(-0.05, 1.05)
-        label_axes(ax, "Row number", "Weight", "Final weights")
+        label_axes(ax, "Position in the data", "Weight", "Final weights")
         return figure
 
     def _summary_parts(self) -> Parts:

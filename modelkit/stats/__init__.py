@@ -9,6 +9,7 @@
 from modelkit.report.hypothesis_test import HypothesisTest
 from modelkit.stats.association import cor_test
 from modelkit.stats.counts import binom_test, sign_test
+from modelkit.stats.dirichlet_process import polya_urn, stick_breaking
 from modelkit.stats.distribution import ks_test, lilliefors_test, shapiro_test
 from modelkit.stats.means import oneway_test, t_test
 from modelkit.stats.pictures import box_plot, qq_plot
@@ -31,10 +32,12 @@ __all__ = [
     "lilliefors_test",
     "ljung_box_test",
     "oneway_test",
+    "polya_urn",
     "qq_plot",
     "runs_test",
     "shapiro_test",
     "sign_test",
+    "stick_breaking",
     "t_test",
     "var_test",
     "wald_wolfowitz_test",

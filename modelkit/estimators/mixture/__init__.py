@@ -1,0 +1,5 @@
+"""Finite mixtures of normal distributions."""
+
+from modelkit.estimators.mixture.estimator import GaussianMixture
+
+__all__ = ["GaussianMixture"]
