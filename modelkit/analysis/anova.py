@@ -198,7 +198,7 @@ def _wald_table(fit: RegressionResults, kind: int) -> Table:
 
 
 def _smooth_tests(fit: RegressionResults) -> dict[str, list[float]]:
-    smooths, names = getattr(fit, "smooths", None), ["edf", "statistic", "pvalue"]
+    smooths, names = getattr(fit, "smooths", None), ["ref_df", "statistic", "pvalue"]
     if not isinstance(smooths, pd.DataFrame) or not set(names) <= set(smooths.columns):
         return {}
     return dict(zip(smooths.index, smooths[names].to_numpy().tolist(), strict=True))

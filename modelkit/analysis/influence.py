@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modelkit.analysis.fits import as_regression, family_of, require_errors
+from modelkit.analysis.fits import as_regression, family_of, require_errors, tested_by
 from modelkit.errors import ModelError, counted, listing, warn
 from modelkit.numerics.aliasing import triangular_inverse
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.results.base import Results
+from modelkit.results.generalised import GeneralisedResults
 from modelkit.results.hypotheses import coefficient_positions
 from modelkit.results.linear import LeastSquaresResults
+from modelkit.results.regression import RegressionResults
 
 __all__ = ["influence", "vif"]
 
@@ -24,8 +26,8 @@ def influence(fit: Results) -> pd.DataFrame:
     rstandard: e / √(φ(1 − h)).
     rstudent: the same, with φ estimated without the row.
 
-    For a glm these are one-step approximations: `cooks` takes Pearson residuals, `rstandard` deviance residuals, and
-    `rstudent` both. A row of weight 0 or of leverage 1 has only its `hat`.
+    For a glm or gam these are one-step approximations: `cooks` takes Pearson residuals, `rstandard` deviance
+    residuals, and `rstudent` both. A row of weight 0 or of leverage 1 has only its `hat`.
 
     >>> import modelkit as mk
     >>> fit = mk.Model("mpg ~ wt + hp", mk.datasets.load("mtcars")).fit()
@@ -33,13 +35,8 @@ def influence(fit: Results) -> pd.DataFrame:
     0.424
     """
     results = as_regression(fit, "influence")
-    if not hasattr(results, "_leverage"):
-        raise ModelError(
-            f"influence needs a hat matrix of independent rows, which a fit by {results.estimator.name} does not "
-            "have. Look at its residuals(), or refit without a row by update(fit, data=...)."
-        )
+    hat, scale, family = _leverage(results), results.scale, family_of(results)
     require_errors(results, "influence")
-    hat, scale, family = results._leverage, results.scale, family_of(results)
     if exact := int((hat == 1).sum()):
         warn(f"The fit passes through {counted(exact, 'row')} of leverage 1, whose influence cannot be measured.")
     with np.errstate(all="ignore"):
@@ -58,6 +55,19 @@ def influence(fit: Results) -> pd.DataFrame:
             "rstudent": np.sign(deviance) * np.sqrt((deviance**2 + hat * pearson**2 / free) / scale_without),
         }
     return results._frame_by_row(columns)
+
+
+def _leverage(fit: RegressionResults) -> FloatArray:
+    if hasattr(fit, "_leverage"):
+        return np.asarray(fit._leverage)
+    if isinstance(fit, GeneralisedResults) and tested_by(fit) == "deviance":  # penalised: hᵢ = wᵢ·Var(ηᵢ)/φ
+        with np.errstate(all="ignore"):
+            hat = fit._working.weights * fit._predictor_variance(fit.design) / fit.scale
+        return np.where(hat > 1 - 1e-10, 1, hat)
+    raise ModelError(
+        f"influence needs a hat matrix of independent rows, which this fit by {fit.estimator.name} does not have. "
+        "Look at its residuals(), or refit without a row by update(fit, data=...)."
+    )
 
 
 def vif(fit: Results) -> "pd.Series[Any] | pd.DataFrame":

@@ -13,6 +13,10 @@ from modelkit.analysis.pairwise import ADJUSTMENTS, Estimates, Means, adjusted, 
 from modelkit.analysis.reference_grid import ReferenceGrid
 from modelkit.errors import ModelError, check_alpha, check_choice
 from modelkit.families.links import IDENTITY, LINKS, Link
+from modelkit.formula.design import Design
+from modelkit.formula.evaluate import Evaluator
+from modelkit.formula.factor import Factor
+from modelkit.formula.nodes import Call
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.distributions import critical_value
 from modelkit.report.layouts import number_column
@@ -54,6 +58,7 @@ def marginal_means(
     compared, within = grid.columns(term), grid.columns([] if by is None else by)
     if not compared or set(compared) & set(within):
         raise ModelError("term must name at least one predictor, and by must name others.")
+    _require_centred_smooths(results.design)
     names = [*compared, *within]
     cells = {name: [grid.levels(name)[i] for i in positions] for name, positions in grid.cells(names).items()}
     means = Means(errors, *grid.averaged_rows(names))
@@ -144,6 +149,16 @@ class MarginalMeans(IntervalTable):
         )
 
 
+def _require_centred_smooths(design: Design) -> None:
+    """The means leave the smooth terms out, which is their average only if they are centred."""
+    for smooth in design.formula.smooths:
+        by = smooth.keywords.get("by") if isinstance(smooth, Call) else None
+        if by is not None and not isinstance(
+            Evaluator(design.data.fork(), design.recipe.functions, {}).value(by), Factor
+        ):
+            raise ModelError(f"{smooth} does not average to zero, so the means would miss it. Use predict_interval.")
+
+
 def _through(link: Link, estimates: Estimates, margins: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Estimates and their intervals through the inverse link, and standard errors by its slope."""
     eta = estimates.values
@@ -163,6 +178,7 @@ def _notes(grid: ReferenceGrid, names: list[str]) -> list[str]:
         f"Results are averaged over the levels of: {', '.join(averaged)}" if averaged else "",
         f"They hide an interaction with: {', '.join(interacting)}" if interacting else "",
         f"Results are at {', '.join(values)}" if values else "",
+        "Smooth terms are at their average, and random effects at 0." if grid.design.formula.smooths else "",
     ]
 
 

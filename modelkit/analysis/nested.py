@@ -20,6 +20,7 @@ from modelkit.analysis.significance import choose_test, scaled_tests
 from modelkit.errors import ModelError
 from modelkit.families.family import Gaussian
 from modelkit.families.links import IDENTITY
+from modelkit.formula.nodes import names_in
 from modelkit.numerics.distributions import chi2_pvalue
 from modelkit.report.layouts import anova_table
 from modelkit.report.table import Table
@@ -65,13 +66,22 @@ def _require_nested(small: RegressionResults, big: RegressionResults, number: in
         cause = "they have different families or links"
     elif not same_weights(small, big):
         cause = "they have different weights"
-    elif not big.design.formula.smooths and not small.design.formula.smooths and not is_nested(small, big):
+    elif not _has_terms_of(big, small):
         cause = f"{small.formula} is not a special case of {big.formula}"
     elif tested_by(big) == "likelihood" and _further_parameters(small) > _further_parameters(big):
         cause = "one has more terms, and the other more parameters for the errors"
     else:
         return
     raise ModelError(f"Fits {number} and {number + 1} are not nested: {cause}. Use compare, which ranks them by AIC.")
+
+
+def _has_terms_of(big: RegressionResults, small: RegressionResults) -> bool:
+    """A smooth can stand in for many terms, so with one only the predictors are checked."""
+    formulas = small.design.formula, big.design.formula
+    if not any(formula.smooths for formula in formulas):
+        return is_nested(small, big)
+    inner, outer = ({name for node in (*f.variables.values(), *f.smooths) for name in names_in(node)} for f in formulas)
+    return inner & set(small.design.data.columns) <= outer
 
 
 def _further_parameters(fit: RegressionResults) -> float:
@@ -100,7 +110,7 @@ def _numbers(fits: Sequence[RegressionResults]) -> list[str]:
 
 
 def _deviance_table(fits: Sequence[RegressionResults], largest: RegressionResults, test: str) -> Table:
-    df = np.array([fit.df_resid for fit in fits], dtype=float)
+    df = np.array([fit._df_between_fits for fit in fits], dtype=float)
     deviance = np.array([cast(LeastSquaresResults, fit).deviance for fit in fits])
     df_change, change = -np.diff(df, prepend=np.nan), -np.diff(deviance, prepend=np.nan)
     statistic, pvalue = scaled_tests(largest, test, df_change, change)

@@ -43,5 +43,5 @@ def scaled_tests(fit: RegressionResults, test: str, df: ArrayLike, change: Array
         scaled = np.asarray(change) * np.sign(counts) / fit.scale
     scaled, counts = np.where(scaled < -1e-8, np.nan, np.abs(scaled)), np.abs(counts)
     if test == "F":
-        return scaled / counts, f_pvalue(scaled / counts, counts, fit.df_resid)
+        return scaled / counts, f_pvalue(scaled / counts, counts, fit._df_between_fits)
     return scaled, chi2_pvalue(scaled, counts)

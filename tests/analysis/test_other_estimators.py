@@ -64,6 +64,24 @@ def test_rlm_and_quantreg_as_car_and_quantreg():
     assert_close(table.iloc[1, 2:], [WANTED["quantreg"]["columns"][name] for name in ("Tn", "pvalue")], 1e-6)
 
 
+def test_gam_as_mgcv():
+    model = fit("t ~ a + s(x)")
+    terms = mk.anova(model, type=3).to_frame()
+    assert_close(terms.loc["a"], list(WANTED["gam"]["columns"].values()), 1e-5)
+    assert terms.loc["s(x)", "Pr(>F)"] == pytest.approx(model.smooths.loc["s(x)", "pvalue"], rel=1e-9)
+    assert_table(mk.influence(model)[:12], WANTED["gam_influence"], atol=1e-6)
+    with pytest.raises(mk.ModelError, match="not nested"):
+        mk.anova(fit("t ~ z"), model)
+
+
+def test_marginal_means_average_over_a_smooth():
+    model = fit("t ~ a + s(x)")
+    wanted = [model.predict(model.augment().assign(a=level)).mean() for level in "pqr"]
+    assert_close(mk.marginal_means(model, "a").to_frame()["emmean"], wanted)
+    with pytest.raises(mk.ModelError, match="does not average to zero"):
+        mk.marginal_means(fit("t ~ a + s(x, by = z)"), "a")
+
+
 def test_arima_has_its_terms_after_its_own_coefficients():
     model = fit("y ~ x + z", "arima", order=(1, 0, 0))
     assert_close(mk.anova(model, type=2).to_frame().iloc[:, -1], model.pvalues[["x", "z"]])

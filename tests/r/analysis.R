@@ -134,7 +134,11 @@ clustered <- geeglm(y ~ x + kind + dose, id = id, data = panel, corstr = "exchan
                          control = geese.control(epsilon = 1e-12, maxit = 100))
 by_ml <- update(serial, method = "ML")
 median_fit <- function(formula) quantreg::rq(formula, 0.5, d)
+smooth <- function(formula) mgcv::gam(formula, data = d, method = "REML", control = list(newton = list(conv.tol = 1e-10)))
+curved <- smooth(t ~ a + s(x))
 others <- list(
+  gam = numbers(anova(curved)$pTerms.table), gam_nested = numbers(anova(smooth(t ~ a + x), curved, test = "F")),
+  gam_influence = numbers(head(cbind(hat = mgcv::influence.gam(curved), cooks = cooks.distance(curved)), 12))["columns"],
   gls = numbers(anova(serial)), gls_drop1 = numbers(drop1(by_ml, test = "Chisq")),
   gls_structures = numbers(anova(update(serial, correlation = NULL), serial)[c("df", "AIC", "BIC", "logLik", "L.Ratio", "p-value")]),
   gee = numbers(anova(clustered)), gee_nested = numbers(anova(clustered, update(clustered, . ~ x))),
