@@ -223,6 +223,9 @@ def test_a_labelled_matrix_is_aligned_and_a_diagonal_is_weights():
     labelled = pd.DataFrame(random_covariance(8), data.index, data.index)
     fits = [mk.Model("y ~ x", rows, "gls", cov=labelled).fit() for rows in (data, data[::-1])]
     assert_close(fits[1].params, fits[0].params)
+    assert_close(mk.update(fits[0], data=data[::-1], cov=labelled).params, fits[0].params)
+    with pytest.raises(mk.ModelError, match="Give cov= again"):
+        mk.update(fits[0], data=data[::-1])
     weighted = mk.Model("y ~ x", data, weights=1 / data.t).fit()
     for cov in ("t", data.t.tolist(), np.diag(data.t), np.diag(data.t).tolist()):
         fit = mk.Model("y ~ x", data, "gls", cov=cov, method="ML").fit()

@@ -11,7 +11,7 @@ from modelkit.correlation.panel import Panel
 from modelkit.correlation.serial import AR1
 from modelkit.correlation.structures import Correlation, Independence
 from modelkit.errors import ModelError, counted, warn
-from modelkit.estimators.gls.known import ROW_IN_COV, checked_matrix, is_matrix, known_parts
+from modelkit.estimators.gls.known import checked_matrix, is_matrix, known_parts
 from modelkit.estimators.gls.likelihood import Errors, Profile, Structure
 from modelkit.estimators.gls.results import GlsLikelihoodResults, GlsResults
 from modelkit.estimators.gls.search import Found, maximise, maximise_with_fitted_values, prais_winsten
@@ -85,14 +85,16 @@ class GeneralisedLeastSquares(Estimator):
         if isinstance(self.variance, Variance) and self.variance.column is not None:
             inputs["variance"] = self.variance._input()
         if isinstance(self.cov, np.ndarray) and is_matrix(self.cov):
-            inputs[ROW_IN_COV] = RowInput(np.arange(len(self.cov)))
+            inputs["cov"] = RowInput(np.arange(len(self.cov)))  # ties each row to its place in the matrix
         elif self.cov is not None:
             inputs["cov"] = RowInput(self.cov)
         return inputs
 
     def _prepare(self, formula: Formula, data: Frame) -> tuple[Self, Design]:
-        checked = replace(self, cov=checked_matrix(self.cov, data.index)) if is_matrix(self.cov) else self
-        return Estimator._prepare(checked, formula, data)
+        if not is_matrix(self.cov):
+            return super()._prepare(formula, data)
+        checked = replace(self, cov=checked_matrix(self.cov, data.index))
+        return checked, Estimator._prepare(checked, formula, data)[1]  # the matrix stays here, and not in the design
 
     def fit(self, design: Design) -> GlsResults:
         panel = Panel.of(design)

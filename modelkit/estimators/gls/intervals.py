@@ -48,8 +48,8 @@ def parameter_intervals(
 
 def exact_interval(deviance: float, divisor: int, df: int, alpha: float) -> FloatArray:
     """The row for σ if W is known, when the deviance over σ² is exactly χ² on `df`."""
-    divisors = [special.chdtri(df, alpha / 2), divisor, special.chdtri(df, 1 - alpha / 2)]
-    return np.array([np.sqrt(np.divide(deviance, divisors))])
+    divisors = np.array([[special.chdtri(df, alpha / 2), divisor, special.chdtri(df, 1 - alpha / 2)]])
+    return np.asarray(np.sqrt(deviance / divisors))
 
 
 def _within(estimate: float, moves: FloatArray, low: float, high: float) -> FloatArray:

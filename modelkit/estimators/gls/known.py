@@ -11,7 +11,6 @@ from modelkit.errors import ModelError, counted
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray, require_memory
 
-ROW_IN_COV = "row of cov"  # the row input that ties each row to its place in the matrix
 SINGULAR = 1e-14  # the reciprocal condition number below which no digit of the solution is left
 
 
@@ -73,7 +72,7 @@ def known_parts(cov: object, design: Design) -> tuple[Root, FloatArray]:
     """W = D·R·D on the design's rows: the root of R, and the diagonal of D."""
     if not isinstance(cov, np.ndarray) or cov.ndim < 2:
         return IdentityRoot(), _deviations(design.inputs["cov"])
-    rows = design.inputs[ROW_IN_COV].astype(int)
+    rows = design.inputs["cov"].astype(int)
     spread = _deviations(np.diag(cov)[rows])
     correlation = cov[np.ix_(rows, rows)]
     correlation /= spread

@@ -126,11 +126,11 @@ class Profile:
     def _solve(self, errors: Errors) -> tuple[LeastSquares, float, float]:
         """The whitened regression, its sum of squares, and the part of −log L that depends on W."""
         white, log_det = errors.whiten(self.columns)
-        if not math.isfinite(log_det + white[:, -1] @ white[:, -1]):
+        if not math.isfinite(log_det + white[:, -1].sum()):
             raise np.linalg.LinAlgError("the covariance of the errors is singular")
         solution = least_squares(white[:, :-1], white[:, -1])
-        residuals = white @ np.append(-solution.coef, 1)
-        squares = float(residuals @ residuals)
+        residuals = np.einsum("ij,j->i", white, np.append(-solution.coef, 1))  # too small a job for BLAS's threads
+        squares = float(np.sum(residuals**2))
         if solution.aliased.any() or not squares > 0:
             raise np.linalg.LinAlgError("the covariance of the errors is too nearly singular")
         return solution, squares, (self.df * math.log(squares) + log_det + self.restricted * solution.log_det) / 2

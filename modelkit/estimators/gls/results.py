@@ -9,9 +9,9 @@ import pandas as pd
 
 from modelkit.correlation.serial import Serial
 from modelkit.correlation.structures import Unstructured
+from modelkit.correlation.whitening import TriangularRoot
 from modelkit.errors import ModelError, check_alpha, warn
 from modelkit.estimators.gls.intervals import exact_interval, parameter_intervals
-from modelkit.estimators.gls.known import ROW_IN_COV
 from modelkit.estimators.gls.likelihood import Errors, Profile, Structure
 from modelkit.estimators.gls.tables import criteria_table, lower_triangle, t_table
 from modelkit.formula.design import Rows
@@ -63,7 +63,7 @@ class GlsResults(RegressionResults):
 
     def augment(self) -> pd.DataFrame:
         """The rows and columns that were used, with `fitted`, `resid` and the `normalized` residuals."""
-        return super().augment().drop(columns=f"({ROW_IN_COV})", errors="ignore")
+        return super().augment().drop(columns=["(cov)"] if self._has_matrix else [])
 
     def plot(self) -> "Figure":
         """Diagnostic panels of the normalised residuals; for a series, with their autocorrelations."""
@@ -73,6 +73,10 @@ class GlsResults(RegressionResults):
         if isinstance(self._structure.correlation, Serial):
             self._draw_autocorrelations(figure.axes[3])
         return figure
+
+    @property
+    def _has_matrix(self) -> bool:
+        return isinstance(self._errors.root, TriangularRoot)
 
     # Rows
 
@@ -130,7 +134,9 @@ class GlsResults(RegressionResults):
         ax.clear()
         for kind, colour, side in (("pearson", GREY, -0.2), ("normalized", BLUE, 0.2)):
             residuals = self._residuals(kind)[panel.order]
-            products = [(residuals[lag:] * residuals[:-lag])[panel.position[lag:] >= lag].mean() for lag in lags]
+            products = np.array(
+                [(residuals[lag:] * residuals[:-lag])[panel.position[lag:] >= lag].mean() for lag in lags]
+            )
             label = "Pearson" if kind == "pearson" else "Normalised"
             ax.bar(lags + side, products / np.mean(residuals**2), 0.4, color=colour, label=label)
         bound = 1.96 / np.sqrt(panel.n - np.cumsum(np.bincount(panel.position))[: len(lags)])
@@ -156,7 +162,7 @@ class GlsResults(RegressionResults):
 
     @property
     def _dependence(self) -> Literal["none", "clusters", "series", "other"]:
-        if ROW_IN_COV in self.design.inputs:
+        if self._has_matrix:
             return "other"
         return "series" if self._serial_parameters and not self._clusters else super()._dependence
 
