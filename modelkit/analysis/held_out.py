@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from modelkit.analysis.fits import as_regression
-from modelkit.analysis.resampling import converged_refit, predicts_from_the_past
+from modelkit.analysis.resampling import converged_refit, predicts_from_the_past, with_times
 from modelkit.errors import ModelError, check_choice, collect_warnings
 from modelkit.formula.design import Design
 from modelkit.formula.evaluate import Evaluator
@@ -97,7 +97,7 @@ class Relearner:
     @cached_property
     def _whole(self) -> Design:
         """The design, with any array that predictions need turned into an ordinary column."""
-        design = self.fit.design
+        design = with_times(self.fit)
         data, inputs = design.data.fork(), dict(design.recipe.inputs)
         for name, item in design.recipe.inputs.items():
             if item.predicts and item.source == Name(f"({name})"):
@@ -110,7 +110,8 @@ class Relearner:
         design, response = self._whole.relearn(rows), self._whole.response
         if design.n < len(rows) or response is None:
             raise ModelError("A term is undefined in some rows once it is learnt from them alone.")
-        return design.with_response(response[rows])
+        times = {name: value[rows] for name, value in self._whole.inputs.items() if name not in design.inputs}
+        return replace(design, response=response[rows], inputs={**design.inputs, **times})
 
     def predict(self, training: Design, rows: IntArray, rng: np.random.Generator) -> tuple[FloatArray, list[str]]:
         """Predictions for these rows from a fit to `training`; NaN, with the reason, where there is none."""

@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from modelkit.correlation.panel import Panel
 from modelkit.errors import ModelError, check_count, counted
 from modelkit.formula.design import Design
 from modelkit.formula.factor import Factor
@@ -138,9 +139,8 @@ class Blocks(Units):
         return f"{self.count} rows in blocks of {self.length}"
 
     @staticmethod
-    def of(rows: IntArray, length: object = None, times: object = None) -> "Blocks":
-        """By default a block has 1.5·∛n rows; the cube root is the rate that is best for a variance."""
-        chosen = max(round(1.5 * len(rows) ** (1 / 3)), 1) if length is None else check_count("block", length)
+    def of(rows: IntArray, length: object, times: object = None) -> "Blocks":
+        chosen = check_count("block", length)
         if 2 * chosen > len(rows):
             raise ModelError(
                 f"Blocks of {chosen} are too long for {len(rows)} rows: block can be at most half of them."
@@ -191,16 +191,38 @@ def rows_in_order(fit: Results) -> IntArray:
     return rows if design.weights is None else rows[design.weights[rows] > 0]
 
 
+def with_times(fit: Results) -> Design:
+    """The fit's design. If it counts time by rows, the count becomes an input, so that taking rows keeps the gaps."""
+    design = fit.design
+    if "time" in design.inputs or getattr(fit.estimator, "correlation", None) is None:
+        return design
+    panel, times = Panel.of(design), np.empty(design.n)
+    times[panel.order] = panel.time
+    return replace(design, inputs={**design.inputs, "time": times})
+
+
 def units_of(fit: Results, block: object = None) -> Units:
     """Whole clusters where the fit has them, blocks of a series, and otherwise single rows."""
-    design, rows = fit.design, rows_in_order(fit)
+    rows = rows_in_order(fit)
     if fit._dependence == "clusters":
         if block is not None:
             raise ModelError("This fit has clusters, which are drawn whole, so it has no use for block.")
-        return Clusters.of(design.inputs[fit._clusters[0]], np.sort(rows), fit._clusters)
-    if fit._dependence == "series" or block is not None:
-        return Blocks.of(rows, block, design.inputs["time"][rows] if "time" in design.inputs else None)
-    return SingleRows(rows)
+        return Clusters.of(fit.design.inputs[fit._clusters[0]], np.sort(rows), fit._clusters)
+    if fit._dependence != "series" and block is None:
+        return SingleRows(rows)
+    if block is None:
+        block = _block_length(fit, rows)
+    times = with_times(fit).inputs.get("time")
+    return Blocks.of(rows, block, None if times is None else times[rows])
+
+
+def _block_length(fit: Results, rows: IntArray) -> int:
+    """(1.5·n)^⅓·(2ρ / (1 − ρ²))^⅔ is best for the variance of an AR(1) series' mean. The last factor is at least 1."""
+    n = len(rows)
+    errors = (fit._observed - fit._link.inverse(fit._eta))[rows] if isinstance(fit, RegressionResults) else np.zeros(n)
+    centred = errors - errors.mean()
+    rho = min(abs(centred[1:] @ centred[:-1]) / (centred @ centred), 0.999) if centred.any() else 0
+    return max(min(round((1.5 * n) ** (1 / 3) * max(2 * rho / (1 - rho**2), 1) ** (2 / 3)), n // 4), 1)
 
 
 def converged_refit(fit: Results, design: Design, rng: np.random.Generator) -> Results:

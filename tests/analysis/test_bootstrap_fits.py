@@ -97,6 +97,23 @@ def test_a_cluster_drawn_twice_becomes_two():
     assert (sizes == 4).all(axis=None)
 
 
+def test_a_missed_visit_stays_a_gap_in_its_cluster():
+    data = DATA.assign(shared=DATA.shared.mask(DATA.index % 7 == 1), visit=DATA.index % 4)
+    by_row, by_time = (
+        mk.bootstrap(fitted("shared ~ x", "gls", data=data, correlation="ar1", groups="id", **time), B=3, seed=1)
+        for time in ({}, {"time": "visit"})
+    )
+    assert_close(by_row.replicates, by_time.replicates)
+
+
+def test_a_series_model_is_simulated_and_its_residuals_are_not_redrawn():
+    fit = fitted("level ~ 1", "arima", data=mk.datasets.load("LakeHuron"), order=(1, 0, 0))
+    assert str(mk.bootstrap(fit, B=2, seed=1)).startswith("PARAMETRIC")
+    for refused in (lambda: mk.bootstrap(fit, kind="residual"), lambda: mk.cross_validate(fit)):
+        with pytest.raises(mk.ModelError, match=r"parametric|forecast"):
+            refused()
+
+
 def test_a_series_is_drawn_in_blocks_by_its_time():
     data = DATA.assign(day=np.arange(N)).sample(frac=1, random_state=1)
     fit = fitted("y ~ x", "gls", data=data, correlation="ar1", time="day")

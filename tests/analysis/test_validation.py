@@ -71,6 +71,11 @@ def test_groups_stay_together_and_a_series_is_cut_into_stretches():
     assert folds.tolist() == np.repeat([1, 2, 3, 4], 10).tolist()
 
 
+def test_a_held_out_stretch_is_a_gap_in_time():
+    by_row, by_time = (fitted("y ~ x", "gls", correlation="ar1", **time) for time in ({}, {"time": np.arange(40)}))
+    assert mk.cross_validate(by_row, 4).error == pytest.approx(mk.cross_validate(by_time, 4).error)
+
+
 @pytest.mark.parametrize("folds", ["loo", 5])
 def test_the_only_row_of_a_level_is_reported_and_left_out(folds):
     fit = fitted("y ~ x + g", data=DATA.assign(g=["rare", *DATA.g[1:]]))

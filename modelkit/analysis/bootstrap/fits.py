@@ -17,6 +17,7 @@ from modelkit.analysis.resampling import (
     has_distribution,
     predicts_from_the_past,
     units_of,
+    with_times,
 )
 from modelkit.errors import ModelError, listing
 from modelkit.formula.design import Design
@@ -50,7 +51,7 @@ class FitScheme(Scheme):
         return [self.units.count]
 
     def subset(self, sample: int, units: IntArray) -> tuple[Any, ...]:
-        return (self._refit(self.fit.design.take(self.units.rows_of(units)), np.random.default_rng(0)),)
+        return (self._refit(self._timed.take(self.units.rows_of(units)), np.random.default_rng(0)),)
 
     def _refit(self, design: Design, rng: np.random.Generator) -> Results:
         """If a level is lost, the coefficients of the other levels change their meaning, so the whole fit fails."""
@@ -65,6 +66,10 @@ class FitScheme(Scheme):
         if np.any(getattr(again, "_runaway", False)):
             raise ModelError("The predictors separate the response, so some estimates are infinite.")
         return again
+
+    @cached_property
+    def _timed(self) -> Design:
+        return with_times(self.fit)
 
     @property
     def _model(self) -> str:
@@ -88,7 +93,7 @@ class Pairs(FitScheme):
         return self.units.draw(rng)
 
     def design(self, draw: IntArray) -> Design:
-        return self.units.relabel(self.fit.design.take(self.units.rows_of(draw)), draw)
+        return self.units.relabel(self._timed.take(self.units.rows_of(draw)), draw)
 
 
 @dataclass(frozen=True)
@@ -217,7 +222,7 @@ def fit_scheme(fit: Results, kind: str | None, block: object) -> FitScheme:
     if kind == "pairs":
         return Pairs(fit, units)
     if not isinstance(fit, RegressionResults):
-        raise ModelError(f"kind={kind!r} needs a regression, and this is a {name} fit. Use kind='pairs'.")
+        raise ModelError(f"kind={kind!r} needs a regression, which this fit by {name} is not. Use kind='pairs'.")
     if kind != "parametric":
         _check_residuals(fit, kind, units)
     return _NEW_RESPONSES[kind](fit, units)

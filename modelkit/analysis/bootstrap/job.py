@@ -165,6 +165,8 @@ def _as_vector(result: Any, labels: "pd.Index[Any] | None") -> FloatArray:
     """A Series is matched by its labels, whose order may change from one resample to the next."""
     result = pd.Series(result) if isinstance(result, Mapping) else result
     if labels is not None and isinstance(result, pd.Series) and not result.index.equals(labels):
+        if not (labels.is_unique and result.index.is_unique and result.index.isin(labels).all()):
+            raise ModelError("The statistic's values had other names than on the data.")
         result = result.reindex(labels)
     try:
         values = np.array(result, dtype=float, ndmin=1)
