@@ -1,7 +1,7 @@
 """Times as whole steps on a regular grid, which can be continued into the future."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from modelkit.formula.factor import Factor
 from modelkit.formula.frame import Column, as_floats
 from modelkit.numerics.arrays import FloatArray, IntArray
 
+Unit: TypeAlias = Literal["number", "day", "weekday", "month"]
+
 SLACK = 0.1  # of a step: room for rounded decimal years, months of unequal length and daylight saving
 _EPOCH = np.datetime64("1970-01-01")
 
@@ -21,10 +23,11 @@ class Clock:
     """Step k is at `origin + k·step`, counted in `unit`; dates count from 1970."""
 
     name: str
-    unit: Literal["number", "day", "weekday", "month"]
+    unit: Unit
     origin: float
     step: float
     last: Any  # the latest time, as the data has it
+    day_shift: float  # added to a date before its calendar day is read
     at_month_ends: bool
 
     @staticmethod
@@ -32,13 +35,13 @@ class Clock:
         """The coarsest grid that holds all the times that are not missing."""
         times = np.unique(_readable(name.replace("(time)", "time"), column))
         times = times[np.isfinite(as_floats(times))]
-        unit = _unit_of(times)
-        counts = _counted_in(unit, times)
+        unit, day_shift = _unit_of(times)
+        counts = _counted_in(unit, times, day_shift)
         step = _common_step(counts)
         if unit == "day" and round(step) and abs(step - round(step)) * (np.ptp(counts) / step) < 1.01 / 24:
             step = float(round(step))  # daylight saving has moved the last date by an hour
-        at_month_ends = unit == "month" and _are_month_ends(_nearest_day(times))
-        return Clock(name, unit, float(counts[0]), step, times[-1], at_month_ends)
+        at_month_ends = unit == "month" and _are_month_ends(_days(times, day_shift))
+        return Clock(name, unit, float(counts[0]), step, times[-1], day_shift, at_month_ends)
 
     @property
     def label(self) -> str:
@@ -59,7 +62,7 @@ class Clock:
             kind = "numbers" if self.unit == "number" else "dates"
             raise ModelError(f"{self.label} held {kind} in the fit, so it must in the new data too.")
         steps, known = np.full(len(times), np.nan), np.isfinite(as_floats(times))
-        steps[known] = (_counted_in(self.unit, times[known]) - self.origin) / self.step
+        steps[known] = (_counted_in(self.unit, times[known], self.day_shift) - self.origin) / self.step
         off = known & ~(np.abs(steps - np.round(steps)) <= SLACK)
         if off.any():
             raise ModelError(
@@ -75,7 +78,7 @@ class Clock:
             is_whole = self.last.dtype.kind in "iu"
             values = int(self.last) + ahead * int(self.step) if is_whole else as_floats(self.last) + ahead * self.step
             return pd.Index(values, name=self.label)
-        day = _nearest_day(np.array([self.last]))[0]
+        day = _days(np.array([self.last]), self.day_shift)[0]
         if self.unit == "day":
             moves = np.round(ahead * self.step * 86400e6).astype("timedelta64[us]")
         elif self.unit == "weekday":
@@ -93,9 +96,8 @@ def _readable(name: str, column: Column) -> NDArray[Any]:
     return column
 
 
-def _nearest_day(dates: NDArray[Any]) -> NDArray[Any]:
-    """The calendar day. Local midnights arrive here in UTC, hours to either side, so the nearest is taken."""
-    return np.floor(as_floats(dates) + 0.4999).astype("datetime64[D]")
+def _days(dates: NDArray[Any], shift: float) -> NDArray[Any]:
+    return np.asarray(np.floor(as_floats(dates) + shift).astype("datetime64[D]"))
 
 
 def _day_of_month(days: NDArray[Any]) -> IntArray:
@@ -106,26 +108,29 @@ def _are_month_ends(days: NDArray[Any]) -> bool:
     return bool((_day_of_month(days + 1) == 1).all())
 
 
-def _unit_of(times: NDArray[Any]) -> Literal["number", "day", "weekday", "month"]:
+def _unit_of(times: NDArray[Any]) -> tuple[Unit, float]:
+    """The unit, and the shift that reveals it: dates arrive here in UTC, where a local midnight may be yesterday."""
     if times.dtype.kind != "M":
-        return "number"
-    days = _nearest_day(times)
-    apart = np.diff(days).astype(int)
-    if not len(apart) or not apart.min():
-        return "day"
-    if np.ptp(_day_of_month(days)) == 0 or _are_month_ends(days):
-        return "month"
-    skips_weekends = apart.min() == 1 and apart.sum() > 7 and np.is_busday(days).all()
-    return "weekday" if skips_weekends else "day"
+        return "number", 0
+    for shift in (0, 0.6):
+        days = _days(times, shift)
+        apart = np.diff(days).astype(int)
+        if not len(apart) or not apart.min():
+            continue
+        if np.ptp(_day_of_month(days)) == 0 or _are_month_ends(days):
+            return "month", shift
+        if apart.min() == 1 and apart.sum() > 7 and np.is_busday(days).all():
+            return "weekday", shift
+    return "day", 0
 
 
-def _counted_in(unit: str, times: NDArray[Any]) -> FloatArray:
+def _counted_in(unit: Unit, times: NDArray[Any], day_shift: float) -> FloatArray:
+    if unit in ("number", "day"):
+        return as_floats(times)
+    days = _days(times, day_shift)
     if unit == "month":
-        return _nearest_day(times).astype("datetime64[M]").astype(float)
-    if unit == "weekday":
-        days = _nearest_day(times)
-        return np.where(np.is_busday(days), np.busday_count(_EPOCH, days), np.nan)
-    return as_floats(times)
+        return days.astype("datetime64[M]").astype(float)
+    return np.where(np.is_busday(days), np.busday_count(_EPOCH, days), np.nan)
 
 
 def _common_step(counts: FloatArray) -> float:

@@ -13,8 +13,10 @@ from modelkit.numerics.arrays import FloatArray
 
 def read_series(values: Any, what: str = "The series") -> "pd.Series[Any]":
     """Floats on the values' own index and under their name, NaN where missing."""
+    if isinstance(values, list | tuple | range):
+        values = pd.Series(values)
     if isinstance(values, pd.DataFrame) or not hasattr(values, "__len__") or np.ndim(values) != 1:
-        raise ModelError(f"{what} must be one column of numbers, such as data['y'], not {type(values).__name__}.")
+        raise ModelError(f"{what} must be a list, an array or one column of numbers, not {type(values).__name__}.")
     series = values if isinstance(values, pd.Series) else pd.Series(np.asarray(values))
     label = "series" if series.name is None else str(series.name)
     column = read_column(series, label)

@@ -41,8 +41,8 @@ class ArimaLikelihood:
         white, log_det = gaps.whiten(NONE, NONE, values)
         triangle = np.zeros((matrix.p + 1, matrix.p + 1))
         triangle[: len(white)] = np.linalg.qr(white, mode="r")
-        if not np.isfinite(np.square(triangle).sum()):
-            raise ModelError("The values are too large to be squared (beyond 1e150). Rescale the columns.")
+        if not np.isfinite(np.square(triangle).sum()) or 0 < np.abs(y).max() < 1e-140:
+            raise ModelError("The values are too large or too small to be squared. Rescale the columns.")
         sizes = np.linalg.norm(values[:, :-1], axis=0) + np.abs(matrix.shift) * math.sqrt(len(y))
         reduced, self.aliased, _ = drop_aliased(triangle, sizes)
         self.rank = len(reduced)
@@ -52,7 +52,7 @@ class ArimaLikelihood:
 
         less_fit = np.append(-self._ordinary, 1)
         self.unit = float(np.linalg.norm(white @ less_fit)) / math.sqrt(self.n)
-        if self.n > self.rank and self.unit <= TOLERANCE / 10 * np.abs(y).max():
+        if self.n > self.rank + 1 and min(self.unit, np.ptp(white[:, -1])) <= TOLERANCE / 10 * np.abs(y).max():
             after = [step for step, used in (("differencing", is_differenced), ("regression", matrix.p > 1)) if used]
             when = f" after {' and '.join(after)}" if after and np.ptp(y) else ""
             raise ModelError(f"{name} is constant{when}, so there is nothing for an ARIMA model to explain.")

@@ -2,17 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from modelkit.errors import ModelError, check_count, counted, warn
 from modelkit.estimators.arima.results import ArimaResults
-from modelkit.estimators.arima.timeline import ROW, Timeline
+from modelkit.estimators.arima.timeline import Timeline
 from modelkit.formula.design import Design
-from modelkit.formula.frame import Frame
-from modelkit.formula.terms import Formula
 from modelkit.numerics.arma_gaps import Gaps
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.covariance import Covariance
@@ -105,11 +103,6 @@ class Arima(Estimator):
             _is_chosen=self.order == "auto",
         )
 
-    def _prepare(self, formula: Formula, data: Frame) -> tuple[Self, Design]:
-        if self.time is None:
-            data.attach(ROW, np.arange(len(data)), "time")
-        return super()._prepare(formula, data)
-
     def _given(self) -> Order:
         """The orders that the options state, and 0 for those that are to be chosen."""
         plain = (0, 0, 0) if isinstance(self.order, str) else self.order
@@ -141,6 +134,7 @@ def _likelihood(design: Design, timeline: Timeline, order: Order) -> ArimaLikeli
     """The likelihood on the grid of times, once it is clear that the series is long enough and fits in memory."""
     y, matrix, span = design.y, design.matrix, timeline.span
     _require_length(design.n, order.lost + order.count + 2, str(order))
+    _require_length(span, order.lost + order.reach + 1, str(order))
     depth = order.reach + order.lost + 1
     values = 4 * depth**2 + span * (8 * matrix.p + depth * (4 if span == design.n else 30))
     require_memory(values, f"{order} on {span:,} times", "Model a long season with sines and cosines as regressors.")

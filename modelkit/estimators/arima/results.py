@@ -10,7 +10,7 @@ import pandas as pd
 
 from modelkit.errors import ModelError, check_alpha, check_choice, check_count, counted, listing, warn
 from modelkit.estimators.arima.report import backshift_equation, estimates_over_errors, stacked
-from modelkit.estimators.arima.timeline import ROW, Timeline, distinct_steps, row_steps
+from modelkit.estimators.arima.timeline import Timeline, distinct_steps
 from modelkit.formula.design import Rows
 from modelkit.formula.evaluate import Evaluator
 from modelkit.formula.frame import Frame
@@ -105,9 +105,6 @@ class ArimaResults(RegressionResults, Likelihood):
         columns = _with_bounds(rows.spread(fit), np.sqrt(rows.spread(variance) * self.scale), rate)
         return pd.DataFrame(columns, index if timeline.clock or newdata is None else rows.data.index)
 
-    def augment(self) -> pd.DataFrame:
-        return super().augment().drop(columns=ROW, errors="ignore")
-
     def plot(self) -> "Figure":
         """The standardised residuals over time, their ACF and PACF, and a normal QQ plot."""
         residuals = self._residual_series() / math.sqrt(self.scale)
@@ -161,8 +158,6 @@ class ArimaResults(RegressionResults, Likelihood):
             return Request(rows, own, design.y, np.full(design.n, np.nan))
         y = self._new_response(rows)
         if clock is None:
-            if y is not None and ROW in rows.data:  # rows that were held out of this very series
-                return _joined(rows, row_steps(rows.data)[rows.kept].astype(float), y, own)
             if y is None:
                 raise ModelError(
                     f"predict gives each row's prediction from the rows before it, so newdata needs the response "
@@ -174,7 +169,7 @@ class ArimaResults(RegressionResults, Likelihood):
         steps = distinct_steps(clock, rows.data)[rows.kept]
         if y is None:
             return Request(rows, steps, np.full(rows.n, np.nan), own)
-        return _joined(rows, steps, y, own)
+        return Request(rows, steps, y, np.where(np.isin(own, steps), np.nan, own))
 
     def _new_response(self, rows: Rows) -> FloatArray | None:
         design, response = self.design, self.design.formula.response
@@ -349,11 +344,6 @@ class ArimaResults(RegressionResults, Likelihood):
 
     def _glance_figures(self) -> dict[str, Any]:
         return {"model": str(self._order), "aicc": self.aicc} | super()._glance_figures()
-
-
-def _joined(rows: Rows, steps: FloatArray, y: FloatArray, own: FloatArray) -> Request:
-    """New rows take the place of the fit's own at the same times."""
-    return Request(rows, steps, y, np.where(np.isin(own, steps), np.nan, own))
 
 
 def _with_bounds(fit: FloatArray, se: FloatArray, alpha: float) -> dict[str, FloatArray]:

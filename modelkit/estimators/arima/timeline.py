@@ -13,8 +13,6 @@ from modelkit.formula.nodes import Name
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
 from modelkit.timeseries.clock import Clock
 
-ROW = "(row)"  # a column of row numbers, which lets a refit on some of the rows see the gaps between them
-
 
 @dataclass(frozen=True)
 class Timeline:
@@ -27,8 +25,7 @@ class Timeline:
     @staticmethod
     def of(design: Design) -> "Timeline":
         if "time" not in design.inputs:
-            steps = row_steps(design.data)
-            return Timeline(None, steps[design.kept], int(steps.max()) + 1)
+            return Timeline(None, design.positions, len(design.data))
         source = design.recipe.inputs["time"].source
         assert isinstance(source, Name)
         clock = Clock.of(source.name, design.data[source.name])
@@ -55,14 +52,6 @@ class Timeline:
         if self.clock is None:
             return pd.RangeIndex(self.length, self.length + count)
         return self.clock.after_last(np.arange(1, count + 1))
-
-
-def row_steps(data: Frame) -> IntArray:
-    """Where each row stood in the frame that the model was given."""
-    steps = np.asarray(data[ROW]) if ROW in data else np.arange(len(data))
-    if (np.diff(steps) <= 0).any():
-        raise ModelError("arima reads time from the order of the rows, so they cannot be shuffled or repeated.")
-    return steps
 
 
 def distinct_steps(clock: Clock, data: Frame) -> FloatArray:

@@ -141,7 +141,7 @@ def _lowest_dip(candidates: FloatArray, criterion: Callable[[float], float], col
     if collapses or not len(dips):
         cause = "Ties drive the cross-validated bandwidth to zero" if collapses else "Cross-validation has no minimum"
         instead = "the largest local minimum" if len(dips) else "that of nrd0"
-        warn(f"{cause}, so the bandwidth is {instead} instead. bandwidth='sj' is steadier.")
+        warn(f"{cause}, so the bandwidth is {instead} instead. Check the plot, or give a number.")
         return int(dips[-1]) if len(dips) else None
     usual = dips[candidates[dips] > 0.1]
     dips = usual if len(usual) else dips
