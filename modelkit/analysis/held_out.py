@@ -110,8 +110,7 @@ class Relearner:
         design, response = self._whole.relearn(rows), self._whole.response
         if design.n < len(rows) or response is None:
             raise ModelError("A term is undefined in some rows once it is learnt from them alone.")
-        times = {name: value[rows] for name, value in self._whole.inputs.items() if name not in design.inputs}
-        return replace(design, response=response[rows], inputs={**design.inputs, **times})
+        return design.with_response(response[rows])
 
     def predict(self, training: Design, rows: IntArray, rng: np.random.Generator) -> tuple[FloatArray, list[str]]:
         """Predictions for these rows from a fit to `training`; NaN, with the reason, where there is none."""

@@ -12,6 +12,8 @@ from modelkit.correlation.panel import Panel
 from modelkit.errors import ModelError, check_count, counted
 from modelkit.formula.design import Design
 from modelkit.formula.factor import Factor
+from modelkit.formula.nodes import Name
+from modelkit.formula.recipe import RowInput
 from modelkit.numerics.arrays import IntArray
 from modelkit.results.base import Results
 from modelkit.results.regression import RegressionResults
@@ -194,11 +196,14 @@ def rows_in_order(fit: Results) -> IntArray:
 def with_times(fit: Results) -> Design:
     """The fit's design. If it counts time by rows, the count becomes an input, so that taking rows keeps the gaps."""
     design = fit.design
-    if "time" in design.inputs or getattr(fit.estimator, "correlation", None) is None:
+    if "time" in design.inputs or getattr(fit.estimator, "correlation", None) is None or fit._dependence == "none":
         return design
     panel, times = Panel.of(design), np.empty(design.n)
     times[panel.order] = panel.time
-    return replace(design, inputs={**design.inputs, "time": times})
+    data = design.data.fork()
+    data.columns["(time)"] = design.spread(times)
+    recipe = replace(design.recipe, inputs={**design.recipe.inputs, "time": RowInput(Name("(time)"), "any")})
+    return replace(design, data=data, recipe=recipe, inputs={**design.inputs, "time": times})
 
 
 def units_of(fit: Results, block: object = None) -> Units:
