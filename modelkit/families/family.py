@@ -213,7 +213,7 @@ class NegativeBinomial(Poisson):
         return mu + mu**2 / self.theta
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
-        return 2 * (y * _log_ratio(y, mu) - (y + self.theta) * np.log1p((y - mu) / (mu + self.theta)))
+        return np.asarray(2 * (y * _log_ratio(y, mu) - (y + self.theta) * np.log1p((y - mu) / (mu + self.theta))))
 
     def log_density(self, outcome: Outcome, mu: FloatArray, scale: float) -> FloatArray:
         y, theta = outcome.y, self.theta

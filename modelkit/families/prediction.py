@@ -14,15 +14,13 @@ from modelkit.numerics.arrays import FloatArray
 def prediction_limits(family: Family, mu: FloatArray, variance: FloatArray, critical: float) -> FloatArray:
     """The lower limits and the upper ones, with the tail areas that a normal has beyond ±`critical`."""
     if isinstance(family, Gaussian):
-        return mu + np.outer([-critical, critical], np.sqrt(variance))
+        return np.array([mu - critical * np.sqrt(variance), mu + critical * np.sqrt(variance)])
     from scipy import stats
 
+    levels = special.ndtr(np.array([[-critical], [critical]]))
     if isinstance(family, Poisson):
         size = mu**2 / np.maximum(variance - mu, 1e-10 * mu)
-        shape = stats.nbinom(size, size / (size + mu))
-    elif isinstance(family, Gamma):
-        shape = stats.gamma(mu**2 / variance, scale=variance / mu)
-    else:
-        shape = stats.invgauss(variance / mu**2, scale=mu**3 / variance)
-    tail = special.ndtr(-critical)
-    return np.array([shape.ppf(tail), shape.isf(tail)])
+        return np.asarray(stats.nbinom.ppf(levels, size, size / (size + mu)))
+    if isinstance(family, Gamma):
+        return np.asarray(stats.gamma.ppf(levels, mu**2 / variance, scale=variance / mu))
+    return np.asarray(stats.invgauss.ppf(levels, variance / mu**2, scale=mu**3 / variance))

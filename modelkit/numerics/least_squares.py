@@ -193,7 +193,7 @@ def _solve_around(position: int, matrix: ModelMatrix, response: Response, sums: 
     factor, others = matrix.cells[position], np.ones(matrix.p, dtype=bool)
     others[factor.columns] = False
     rest = matrix.select(others)
-    gram, (border,) = sums.products.written_out(matrix, apart=[position])
+    gram, border = sums.products.written_out(matrix, apart=position)
     gram, border = _bordered(gram, sums.xy[others], sums.yy), np.column_stack([border, sums.xy[factor.columns]])
     counts = factor.coding.power(2).T @ sums.products.tables[position, position]
     filled = counts > 0

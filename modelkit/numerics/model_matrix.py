@@ -1,9 +1,9 @@
 """A model matrix that keeps factors as codes, so that dummy columns are never written out."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from operator import add
 from typing import Any, TypeAlias, TypeVar
 
@@ -245,14 +245,6 @@ class ModelMatrix:
             sparse.csr_array(sparse.hstack(parts, format="csr")[:, order]) if parts else sparse.csr_array((self.n, 0))
         )
 
-    def cross_products(
-        self, weights: FloatArray | None, others: Sequence[Cells] = ()
-    ) -> tuple[FloatArray, list[FloatArray]]:
-        """X'WX of the centred matrix, and Z'WX for each further block of columns Z, in one pass over the rows."""
-        joined = replace(self, cells=(*self.cells, *others))
-        sums = joined.map_blocks(lambda block: block.cross_products(None if weights is None else weights[block.rows]))
-        return reduce(add, sums).written_out(joined, apart=range(len(self.cells), len(joined.cells)))
-
 
 @dataclass(frozen=True)
 class Block:
@@ -284,7 +276,7 @@ class Block:
         weighted = (replace(cells, multiplier=_product(weights, cells.multiplier)) for cells in self.cells)
         by_cell = tuple(cells.indicator(slice(None)).T @ by_row for cells in weighted)
         factors = self.whole.cells
-        tables = {
+        tables: dict[tuple[int, int], FloatArray] = {
             (i, j): self.cells[i].table(self.cells[j], weights, factors[i].codes is factors[j].codes)
             for i, j in itertools.combinations_with_replacement(range(len(factors)), 2)
         }
@@ -318,9 +310,9 @@ class CrossProducts:
         by_cell = tuple(map(add, self.by_cell, other.by_cell))
         return CrossProducts(self.among_numbers + other.among_numbers, by_cell, tables)
 
-    def written_out(self, matrix: ModelMatrix, apart: Sequence[int] = ()) -> tuple[FloatArray, list[FloatArray]]:
-        """X'WX without the factors at the positions `apart`, and Z'WX for the columns Z of each of those."""
-        inside = {i: cells for i, cells in enumerate(matrix.cells) if i not in apart}
+    def written_out(self, matrix: ModelMatrix, apart: int | None = None) -> tuple[FloatArray, FloatArray]:
+        """X'WX without the factor at the position `apart`, and Z'WX for that factor's columns Z, if any."""
+        inside = {i: cells for i, cells in enumerate(matrix.cells) if i != apart}
         columns = np.sort(np.concatenate([matrix._numeric_columns, *(cells.columns for cells in inside.values())]))
         numeric = np.searchsorted(columns, matrix._numeric_columns)
 
@@ -338,4 +330,4 @@ class CrossProducts:
         for i, cells in inside.items():
             positions, values = np.searchsorted(columns, cells.columns), border(i)
             gram[positions], gram[:, positions] = values, values.T
-        return gram, [border(i) for i in apart]
+        return gram, gram[:0] if apart is None else border(apart)

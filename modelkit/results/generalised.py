@@ -110,13 +110,6 @@ class GeneralisedResults(RegressionResults):
         return [] if event is None else [f"The event is {self._response_name} = {event}."]
 
 
-def dispersion(family: Family, working: Working, df_resid: float) -> float:
-    """1 where the family fixes it, and otherwise Pearson's χ² over the residual degrees of freedom."""
-    if family.scale_is_known:
-        return 1.0
-    return float(np.sum(working.weights * working.residuals**2)) / df_resid if df_resid > 0 else math.nan
-
-
 def log_likelihood(family: Family, outcome: Outcome, mu: FloatArray, deviance: float) -> float:
     """As R's glm has it: an unknown dispersion is taken to be the mean deviance. NaN for a quasi family."""
     counts = outcome.weights > 0

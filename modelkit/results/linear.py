@@ -57,7 +57,7 @@ class LeastSquaresResults(RegressionResults):
         if groups is not None:
             counted = groups[self._counted].without_unused()
             groups = Factor(np.maximum(groups.recoded(counted.levels).codes, 0), counted.levels)
-        note = describe(kind, groups and len(groups.levels), options.lags)
+        note = describe(kind, None if groups is None else len(groups.levels), options.lags)
         if not self.df_resid:
             warn_if_exact(self.nobs, self._rank, True)
             return replace(self, _cov=bread.scaled(math.nan), _cov_note=note)
@@ -196,7 +196,7 @@ def _wald_f(coef: FloatArray, root: FloatArray) -> float:
     """β'V⁻¹β / q with V = root·root'; NaN if V is singular, as it is with no more clusters than coefficients."""
     if not 0 < len(coef) <= root.shape[1] or not np.isfinite(root).all():
         return math.nan
-    triangle = np.linalg.qr(root.T, mode="r")
+    triangle = np.asarray(np.linalg.qr(root.T, mode="r"))
     if (np.abs(triangle.diagonal()) <= 1e-11 * np.linalg.norm(root, axis=1)).any():
         return math.nan
     return float(np.mean(linalg.solve_triangular(triangle, coef, trans="T") ** 2))

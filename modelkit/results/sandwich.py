@@ -181,4 +181,4 @@ def _semidefinite_root(matrix: FloatArray) -> FloatArray:
     if not (matrix.size and np.isfinite(matrix).all()):
         return np.full(matrix.shape, np.nan)
     factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=1, overwrite_a=1)
-    return np.tril(factor[:, :rank])[np.argsort(pivots)]
+    return np.asarray(np.tril(factor[:, :rank])[np.argsort(pivots)])

@@ -64,7 +64,7 @@ class GlmResults(LeastSquaresResults, GeneralisedResults, Likelihood):
             return super().conf_int(alpha)
         if self._cov_note:
             raise ModelError("A profile interval trusts the likelihood, which cov_type does not. Use method='wald'.")
-        if not (self.converged or self._runaway.any()):
+        if not (self.converged or (self._runaway.any() and self.family.scale_is_known)):
             raise ModelError("The fit did not converge, so there is no maximum to profile from. Try a simpler model.")
         rise = self.scale * critical_value(check_alpha(alpha), math.inf) ** 2
         if not rise > 1e-12 * self.deviance:  # no dispersion to go by
