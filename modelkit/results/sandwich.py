@@ -52,8 +52,8 @@ def sandwich(bread: Covariance, scores: FloatArray) -> Covariance:
 
 
 def robust_covariance(
-    bread: Covariance,
-    matrix: ModelMatrix,
+    bread: Covariance | FloatArray,
+    matrix: ModelMatrix | FloatArray,
     residuals: FloatArray,
     kind: str,
     *,
@@ -62,10 +62,13 @@ def robust_covariance(
     lags: int | None = None,
     nobs: int | None = None,
 ) -> Covariance:
-    """The sandwich of one of COV_TYPES for the scores ψᵢ = xᵢ·uᵢ, where u is `residuals`.
+    """The sandwich of one of COV_TYPES for the scores ψᵢ = xᵢ·uᵢ, where u is `residuals`; `to_array()` writes it out.
 
+    For scores of any other form, pass them as `matrix`, with residuals of 1.
     HC2 and HC3 need `leverage`, "cluster" `groups`, and "HAC" `lags`. HC1 counts `nobs` rows, by default all of them.
     """
+    bread = bread if isinstance(bread, Covariance) else Covariance.from_matrix(np.asarray(bread))
+    matrix = matrix if isinstance(matrix, ModelMatrix) else ModelMatrix.from_array(np.asarray(matrix))
     kind, n = check_choice("cov_type", kind, COV_TYPES), matrix.n if nobs is None else nobs
     require_memory(4 * matrix.p**2, f"A sandwich for {matrix.p:,} coefficients", "Use fewer terms or levels.")
     if kind == "cluster" and groups is not None:

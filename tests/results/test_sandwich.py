@@ -5,6 +5,7 @@ from scipy import linalg
 
 from modelkit import Model, ModelError, ModelWarning
 from modelkit.numerics.covariance import Covariance
+from modelkit.plugins import robust_covariance
 from modelkit.results.sandwich import sandwich
 from tests.support import assert_close, frame, r_answers
 
@@ -60,6 +61,14 @@ def test_any_scores_and_bread():
     rng = np.random.default_rng(2)
     bread, scores = Covariance(rng.normal(size=(4, 2)), np.array([0, 1, 0, 2.0])), rng.normal(size=(9, 4))
     assert_close(sandwich(bread, scores).to_array(), bread.to_array() @ scores.T @ scores @ bread.to_array())
+
+
+def test_a_plug_in_can_pass_plain_arrays():
+    fit = robust("y ~ x + g", DATA, "HAC")
+    x = fit.design.X
+    scores = x * fit.resid.to_numpy()[:, None]
+    covariance = robust_covariance(linalg.inv(x.T @ x), scores, np.ones(len(x)), "HAC", lags=3)
+    assert_close(covariance.to_array(), fit.cov_params())
 
 
 def test_few_clusters_support_no_f_test():
