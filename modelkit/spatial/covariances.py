@@ -9,7 +9,7 @@ import math
 import numbers
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import reduce
 from operator import add, mul
 from typing import ClassVar, NamedTuple, Self
@@ -17,7 +17,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from modelkit.errors import ModelError, check_number
+from modelkit.errors import ModelError, check_number, did_you_mean, listing
 from modelkit.numerics.arrays import FloatArray
 from modelkit.report.display import Composite, Display
 from modelkit.report.numbers import format_number
@@ -75,6 +75,8 @@ class CovarianceModel(Composite):
     def __mul__(self, other: "CovarianceModel") -> "CovarianceModel":
         left, right = self._side_by_side(other)
         return Combination(self.parts + other.parts, tuple(first + second for first in left for second in right))
+
+    __radd__, __rmul__ = __add__, __mul__  # reached only with a number on the left, to refuse it in words
 
     def _side_by_side(self, other: object) -> tuple[tuple[tuple[int, ...], ...], tuple[tuple[int, ...], ...]]:
         if not isinstance(other, CovarianceModel):
@@ -194,6 +196,16 @@ class Shape(CovarianceModel):
     @property
     def parts(self) -> "tuple[Shape, ...]":
         return (self,)
+
+    def __new__(cls, *unnamed: object, **named: object) -> Self:
+        known = [parameter.name for parameter in fields(cls)]
+        if unnamed:
+            raise ModelError(f"Give the parameters by name, as in {cls.__name__}(psill=1, range=2, nugget=0.1).")
+        for name in named.keys() - known:
+            raise ModelError(
+                f"{cls.__name__} has no parameter {name!r}.{did_you_mean(name, known)} It has {listing(known)}."
+            )
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for name in ("psill", "nugget"):

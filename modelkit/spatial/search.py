@@ -55,7 +55,7 @@ def estimate(
     """The best optimum found. A `pilot`, the same criterion on fewer sites, does the rough search."""
     with progress_bar(0, "Covariance parameters") as advance:
         search, rough = (_Search(each, parameters, advance) for each in (criterion, pilot or criterion))
-        starts = rough.starts()[: 2 if pilot and len(parameters.keys) <= 3 else 4]
+        starts = rough.starts()[: 2 if pilot and len(parameters.keys) <= 3 else None]
         best = min((rough.descend(start, 1e-3) for start in starts), key=lambda optimum: optimum.value)
         if pilot:
             best = search.descend(search.inside(best.theta, starts[0]))
@@ -109,9 +109,9 @@ class _Search:
         angles = (0, 45, 90, 135) if "angle" in names else (0,)
         orders = (False, True) if names.count("range") > 1 else (False,)
         ranked = []
-        for reach in REACHES if "range" in names else REACHES[:1]:
-            choices = itertools.product((0.1, 0.5) if "nugget" in names else (0,), angles, orders)
-            guesses = [self.parameters.guess(reach, *choice) for choice in choices]
+        for reach, reverse in itertools.product(REACHES if "range" in names else REACHES[:1], orders):
+            choices = itertools.product((0.1, 0.5) if "nugget" in names else (0,), angles)
+            guesses = [self.parameters.guess(reach, share, angle, reverse) for share, angle in choices]
             ranked.append(min(((self.value(guess), guess) for guess in guesses), key=lambda pair: pair[0]))
         if np.isinf([value for value, _ in ranked]).all():  # a smooth shape with no nugget may need a shorter range
             return [self.parameters.guess(reach, 0.5, 0) for reach in (1e-2, 1e-3, 1e-4)]

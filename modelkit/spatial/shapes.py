@@ -142,12 +142,12 @@ class Matern(ShapeWithKappa):
 
     def _correlation(self, u: FloatArray) -> FloatArray:
         if self._polynomial is None:
-            return self._table.correlation(u)
+            return self._table.at(u)
         return np.asarray(np.polyval(self._polynomial, u) * np.exp(-u))
 
     def _range_slope(self, u: FloatArray, covariance: FloatArray) -> FloatArray:
         if self._polynomial is None:
-            return self._variance * self._table.range_slope(u)
+            return self._variance * self._table.at(u, slope=True)
         less_derivative = np.polysub(self._polynomial, np.polyder(self._polynomial))
         return np.asarray(self._variance * u * np.polyval(less_derivative, u) * np.exp(-u))
 
@@ -171,42 +171,39 @@ class Matern(ShapeWithKappa):
 
 def _bessel_term(kappa: float, order: float, u: FloatArray) -> FloatArray:
     """u^(2κ − order)·K_order(u) / (2^(κ−1)·Γ(κ)): at order κ this is ρ(u), and at order κ − 1 it is −u·ρ'(u)."""
-    log_factor = (2 * kappa - order) * np.log(u) - u - (kappa - 1) * math.log(2) - math.lgamma(kappa)
-    bessel = special.kve(order, u)
-    return np.where(np.isfinite(bessel), np.exp(log_factor + np.log(bessel)), float(order == kappa))
+    with np.errstate(all="ignore"):
+        log_factor = (2 * kappa - order) * np.log(u) - u - (kappa - 1) * math.log(2) - math.lgamma(kappa)
+        bessel = special.kve(order, np.minimum(u, 1e4))  # it overflows near 0, where the limit is known
+        return np.where(np.isfinite(bessel), np.exp(log_factor + np.log(bessel)), float(order == kappa))
 
 
 class _BesselTable:
     """The Matérn correlation as piecewise cubics in log u, good to 1e-12. The Bessel function itself is slow."""
 
-    STEP = 1 / 512
+    FIRST, LAST, STEP = -11, 5, 1 / 512  # few pairs lie closer, and those are computed directly; beyond, ρ < 1e-30
+    FEW = 1000  # values, which do not repay the table
 
     def __init__(self, kappa: float) -> None:
         self.kappa = kappa
-        self.first = -16 / min(max(kappa, 1), 2)  # few pairs lie closer, and those are computed directly
-        u = np.exp(np.arange(self.first, 5.5, self.STEP))  # beyond the last, ρ < 1e-50
+
+    @cached_property
+    def _cubics(self) -> FloatArray:
+        u, kappa = np.exp(np.arange(self.FIRST, self.LAST, self.STEP)), self.kappa
         rho, slope = _bessel_term(kappa, kappa, u), -self.STEP * _bessel_term(kappa, kappa - 1, u)
         rise, before, after = np.diff(rho), slope[:-1], slope[1:]
-        self.cubics = np.array([rho[:-1], before, 3 * rise - 2 * before - after, before + after - 2 * rise])
+        return np.array([rho[:-1], before, 3 * rise - 2 * before - after, before + after - 2 * rise])
 
-    def _pieces(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
-        position = np.clip((np.log(u) - self.first) / self.STEP, 0, self.cubics.shape[1] - 1)
+    def at(self, u: FloatArray, slope: bool = False) -> FloatArray:
+        """ρ(u), or with `slope` −u·ρ'(u)."""
+        if u.size < self.FEW:
+            return _bessel_term(self.kappa, self.kappa - slope, u)
+        position = (np.log(np.maximum(u, 1e-300)) - self.FIRST) / self.STEP
+        close, position = position < 0, np.clip(position, 0, self._cubics.shape[1] - 1)
         piece = position.astype(np.intp)
-        return np.take(self.cubics, piece, axis=1), position - piece
-
-    def _closest_exactly(self, values: FloatArray, u: FloatArray, order: float) -> FloatArray:
-        close = u < math.exp(self.first)
-        values[close] = _bessel_term(self.kappa, order, u[close])
-        values[u == 0] = order == self.kappa
+        (a, b, c, d), t = np.take(self._cubics, piece, axis=1), position - piece
+        values: FloatArray = (b + t * (2 * c + 3 * t * d)) / -self.STEP if slope else a + t * (b + t * (c + t * d))
+        values[close] = _bessel_term(self.kappa, self.kappa - slope, u[close])
         return values
-
-    def correlation(self, u: FloatArray) -> FloatArray:
-        (a, b, c, d), t = self._pieces(u)
-        return self._closest_exactly(a + t * (b + t * (c + t * d)), u, self.kappa)
-
-    def range_slope(self, u: FloatArray) -> FloatArray:
-        (_, b, c, d), t = self._pieces(u)
-        return self._closest_exactly((b + t * (2 * c + 3 * t * d)) / -self.STEP, u, self.kappa - 1)
 
 
 SHAPES: dict[str, type[Shape]] = {
