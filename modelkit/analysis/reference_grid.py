@@ -14,6 +14,7 @@ from modelkit.formula.design import Design, Rows
 from modelkit.formula.factor import Factor, label_of
 from modelkit.formula.frame import Column, Frame, as_floats
 from modelkit.formula.nodes import Name, Node, names_in
+from modelkit.formula.values import Variable
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
 
 
@@ -49,8 +50,16 @@ class ReferenceGrid:
         return _columns_in(self.design, [formula.variables[find_label(names, list(formula.variables), "predictor")]])
 
     def levels(self, name: str) -> list[Any]:
-        axis = self.axes[name]
-        return [axis.levels[code] for code in axis.codes] if isinstance(axis, Factor) else list(axis.tolist())
+        """What each value on a column's axis is called. One that stands for an interval has the interval's name."""
+        axis, design = self.axes[name], self.design
+        if isinstance(axis, Factor):
+            return [axis.levels[code] for code in axis.codes]
+        column = design.data[name][design.kept]
+        if len(axis) > 1 and name not in self.chosen and not np.isin(np.asarray(column), axis).all():
+            rows = [int(np.argmax(column == value)) for value in axis]
+            factors = cast(list[Factor], _uses(design, name))
+            return [" ".join(factor.levels[factor.codes[row]] for factor in factors) for row in rows]
+        return [label_of(value) for value in axis] if axis.dtype.kind == "M" else list(axis.tolist())
 
     def cells(self, names: Sequence[str]) -> dict[str, IntArray]:
         """Every combination of these columns, as positions on their axes; the first varies fastest."""
@@ -154,12 +163,17 @@ def _offset_columns(design: Design) -> list[str]:
     return _columns_in(design, [*design.formula.offsets, *([option.source] if option else [])])
 
 
+def _uses(design: Design, name: str) -> list[Variable]:
+    """The formula's variables that are made from a column."""
+    return [design.variables[label] for label, node in design.formula.variables.items() if name in names_in(node)]
+
+
 def _axis(design: Design, name: str) -> Column:
     """As in R's emmeans, a column of two numbers counts as a factor."""
     column = design.data[name][design.kept]
     if isinstance(column, Factor):
         return replace(column, codes=np.unique(column.codes[column.codes >= 0]))
-    uses = [design.variables[label] for label, node in design.formula.variables.items() if name in names_in(node)]
+    uses = _uses(design, name)
     factors = [use for use in uses if isinstance(use, Factor)]
     distinct, first = np.unique(column, return_index=True)
     if uses and len(distinct) <= max([2, *(len(factor.levels) for factor in factors)]):

@@ -48,6 +48,12 @@ def test_a_far_origin_does_not_hide_an_empty_cell():
     assert "nonEst" in str(means)
 
 
+def test_intervals_of_a_covariate_keep_their_names():
+    table = mk.marginal_means(fit("y ~ cut(z, c(0, 3, 6))"), "z").to_frame()
+    assert table["z"].tolist() == ["(0,3]", "(3,6]"]
+    assert_close(table["emmean"], DATA.y.groupby(DATA.z > 3).mean())
+
+
 def test_plots_name_each_line():
     means = mk.marginal_means(fit("y ~ b * factor(m)"), "b", by="m")
     assert means.pairs().plot().axes[0].get_yticklabels()[0].get_text() == "u - v, m4"
