@@ -39,7 +39,7 @@ def expectation_maximisation(model: LatentModel) -> Minimum[Point]:
         return point
 
     point, path = e_step(start, None), []
-    with progress_bar(MAX_ITERATIONS, "EM") as advance:
+    with progress_bar(0, "EM") as advance:  # the number of steps is not known in advance
         for iteration in range(MAX_ITERATIONS):
             path.append((point.theta, point.value, point.scale))
             if iteration % CHECK_EVERY == 0:  # small steps alone do not show that EM has arrived

@@ -46,16 +46,17 @@ def minimise(
     path = [(point.theta, point.value, point.scale)]
     if not (lower < upper).any():
         return Minimum(point, True, path)
-    correction, previous = np.zeros((len(lower), len(lower))), np.zeros(len(lower))
+    correction, previous, gain = np.zeros((len(lower), len(lower))), np.zeros(len(lower)), np.inf
     for _ in range(MAX_ITERATIONS):
         step = newton_step(point, lower, upper, correction)
-        gain = -float(point.gradient @ step)
-        if gain < tolerance:
+        last_gain, gain = gain, -float(point.gradient @ step)
+        only_rounding = last_gain <= gain < ROUNDING / 100 and np.abs(step).max() < 0.05
+        if gain < tolerance or only_rounding:
             return Minimum(point, True, path)
-        # Towards a variance of zero the criterion flattens as exp(−θ), and every Newton step has length 1.
-        sliding = (np.abs(np.abs(step) - 1) < 0.15) & (np.abs(step - previous) < 0.15)
+        # Towards a variance of zero the criterion flattens as exp(−θ), and Newton's steps keep one modest length.
+        sliding = (np.abs(step) > 0.5) & (np.abs(step) < 2) & (np.abs(step - previous) < 0.15 * np.abs(step))
         previous, step = step, step / max(1, np.abs(step).max() / LONGEST_STEP)
-        trials = [np.where(sliding, LONGEST_STEP * step, step)] if sliding.any() else []
+        trials = [np.where(sliding, LONGEST_STEP * np.sign(step), step)] if sliding.any() else []
         trials += [step / 2**halvings for halvings in range(MAX_HALVINGS if gain > ROUNDING else 3)]
         better = _first_better(move, point, [np.clip(point.theta + trial, lower, upper) for trial in trials], gain)
         if better is None:

@@ -21,6 +21,7 @@ Criterion: TypeAlias = Callable[[LatentModel, Mode], Point]
 CRITERIA: dict[str, Criterion] = {"REML": Laplace, "ML": partial(Laplace, restricted=False), "GCV": CrossValidation}
 MOST_WORKING_MODELS = 8
 NO_EFFECT = 1e-4  # degrees of freedom
+ALL_BUT_NO_EFFECT = 0.02  # the same, where the search has run into its bound
 PLATEAU = 12.0  # this close to its upper bound, a log λ has almost no effect
 
 
@@ -51,8 +52,9 @@ def settle_zeros(point: Point) -> tuple[Point, BoolArray]:
     A search may have left such a variance at any size, if the unpenalised terms span the same columns.
     """
     rank, layout = point.prior_traces[0], point.model.layout
-    at_zero = (rank - point.traces[0] < NO_EFFECT) & (rank > 0.5) & np.isnan(layout.given_theta)
     upper = layout.search_range(point.mode.gram)[2]
+    negligible = np.where(point.theta < upper - 1, NO_EFFECT, ALL_BUT_NO_EFFECT)
+    at_zero = (rank - point.traces[0] < negligible) & (rank > 0.5) & np.isnan(layout.given_theta)
     if (at_zero & (point.theta < upper - PLATEAU)).any():
         point = replace(point, mode=find_mode(point.model, np.where(at_zero, upper, point.theta), point.mode.coef))
     return point, at_zero

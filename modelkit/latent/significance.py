@@ -21,6 +21,11 @@ from modelkit.numerics.distributions import f_pvalue
 MOST_WRITTEN_OUT = 600
 
 
+def is_small(size: int, total: int) -> bool:
+    """Whether a term of `size` coefficients, among `total`, can have its columns of Σ written out quickly."""
+    return size <= MOST_WRITTEN_OUT and size * total <= 2e6
+
+
 class Significance(NamedTuple):
     df: float
     chi2: float

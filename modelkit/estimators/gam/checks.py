@@ -19,34 +19,68 @@ if TYPE_CHECKING:
 NEARLY_FULL = 0.9  # the share of a spline's coefficients at which its penalty has almost stopped mattering
 
 
-def warn_of_problems(fit: "GamResults", working: Working) -> None:
-    family, weights = fit.family, fit._outcome.weights
-    if isinstance(family, Binomial | Poisson):
-        distance = np.minimum(working.mu, 1 - working.mu) if isinstance(family, Binomial) else working.mu
-        if extreme := int(np.count_nonzero((distance < 1e-10) & (weights > 0))):
-            warn(
-                f"The fitted mean is numerically {'0 or 1' if isinstance(family, Binomial) else '0'} in "
-                f"{counted(extreme, 'row')}. If a term separates the responses, its estimates are not reliable."
-            )
-    if isinstance(family, NegativeBinomial) and family.theta > 1e5:
+def warn_of_problems(fit: "GamResults", working: Working, searched: FloatArray) -> None:
+    """`searched` is θ where the search ended."""
+    if isinstance(fit.family, NegativeBinomial) and fit.family.theta > 1e5:
         warn("The counts vary no more than Poisson counts do, so theta is unbounded. Use family='poisson'.")
+    if problem := _degeneracy(fit, working):
+        warn(problem)
+    else:
+        _warn_of_bounds(fit, searched)
+        _warn_of_small_k(fit, working)
+
+
+def _degeneracy(fit: "GamResults", working: Working) -> str | None:
+    family = fit.family
+    if isinstance(family, Binomial | Poisson):
+        distance, edge = working.mu, "0"
+        if isinstance(family, Binomial):
+            distance, edge = np.minimum(distance, 1 - distance), "0 or 1"
+        if extreme := int(np.count_nonzero((distance < 1e-10) & fit._counted)):
+            return (
+                f"The fitted mean is numerically {edge} in {counted(extreme, 'row')}. If a term separates the "
+                "responses, its estimates and tests are not reliable."
+            )
     size = float(np.einsum("i,i,i->", working.weights, working.eta, working.eta))
     if not family.scale_is_known and (working.deviance <= 1e-26 * size or fit.df_resid < 0.01):
-        warn("The fit passes through its data, so the scale is near zero, and tests and intervals are not reliable.")
-        return
+        return "The fit passes through its data, so the scale is near zero, and tests and intervals are not reliable."
+    return None
+
+
+def _warn_of_bounds(fit: "GamResults", searched: FloatArray) -> None:
+    structure = fit._structure
+    start, lower, upper = structure.layout.search_range(fit._mode.gram)
+    for k in np.flatnonzero(lower < upper):
+        term, is_zero = structure.terms[structure.penalty_terms[k]], fit._variances[k] == 0
+        if term.penalised is not None:  # a spline at either bound is simply free, or fully penalised
+            continue
+        if searched[k] < lower[k] + 0.1:
+            warn(f"The noise is too slight beside {term.label} for their variances to be told apart reliably.")
+        elif searched[k] > upper[k] - 0.1 and not is_zero:
+            warn(
+                f"{term.label} is as smooth as rounding allows on so many points, and the data ask for a smoother "
+                "one. Use a spline, or fewer time points."
+            )
+        elif is_zero and searched[k] < start[k] + 1:
+            warn(f"The data say nothing of the variance of {term.label}, since other terms span it. Drop one of them.")
+
+
+def _warn_of_small_k(fit: "GamResults", working: Working) -> None:
     dispersion = float(np.einsum("i,i,i->", working.weights, working.residuals, working.residuals)) / fit.df_resid
     for term, edf, most in zip(fit._structure.terms, fit._edf, fit._sizes, strict=True):
-        if isinstance(term.basis, Spline):
-            level = 0.01 if edf > 0.8 * most else 1e-4
-            if _pattern_pvalue(term, edf, fit.design.inputs, working, dispersion) < level:
-                warn(
-                    f"k may be too small for {term.label}: it uses {edf:.1f} of its {most} degrees of freedom, and the "
-                    "residuals still follow its variables. Try twice the k."
-                )
+        level = 0.01 if edf > 0.8 * most else 1e-4  # a pattern much too fine for the basis leaves the edf low
+        if (
+            isinstance(term.basis, Spline)
+            and _pattern_pvalue(term, edf, fit.design.inputs, working, dispersion) < level
+        ):
+            warn(
+                f"k may be too small for {term.label}: it uses {edf:.1f} of its {most} degrees of freedom, and the "
+                "residuals still follow its variables. Try twice the k."
+            )
 
 
 def _pattern_pvalue(term: Term, edf: float, inputs: Inputs, working: Working, dispersion: float) -> float:
-    """A test that the residuals have mean zero in each cell of a grid about three times as fine as the basis."""
+    """A test that the residuals have the same mean in each cell of a grid about three times as fine as the basis."""
     variables, multiplier = term.basis.numbers(term.values(inputs)), term.multiplier(inputs)
     steps = math.ceil((3 * term.basis.size) ** (1 / len(variables)))
     cells = np.zeros(len(working.eta), dtype=np.intp)
@@ -61,7 +95,9 @@ def _pattern_pvalue(term: Term, edf: float, inputs: Inputs, working: Working, di
     filled = variances > 0
     if filled.sum() <= term.basis.size:
         return 1.0
-    return float(chi2_pvalue(np.sum(np.bincount(cells, scores)[filled] ** 2 / variances[filled]), filled.sum() - edf))
+    totals, variances = np.bincount(cells, scores)[filled], variances[filled]
+    chi2 = np.sum(totals**2 / variances) - totals.sum() ** 2 / variances.sum()  # about their common mean
+    return float(chi2_pvalue(chi2, len(totals) - edf))
 
 
 def notes(fit: "GamResults") -> list[str]:

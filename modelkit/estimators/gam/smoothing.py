@@ -67,7 +67,7 @@ def fit_by_criterion(
         _likelihood_scale=term_scale,
         _path=_path(found, _jacobian(design, method)),
     )
-    warn_of_problems(results, working)
+    warn_of_problems(results, working, found.point.theta)
     return results
 
 
