@@ -53,14 +53,14 @@ def with_leading_one(coefficients: FloatArray) -> FloatArray:
 def moving_sum(ma: FloatArray, values: FloatArray) -> FloatArray:
     """yₜ = xₜ + θ₁xₜ₋₁ + … + θ_q xₜ₋q"""
     total = np.array(values, dtype=float, order="F")
-    for lag in np.flatnonzero(ma) + 1:  # a seasonal polynomial is mostly zeros
+    for lag in ma.nonzero()[0] + 1:  # a seasonal polynomial is mostly zeros
         total[lag:] += ma[lag - 1] * values[:-lag]
     return total
 
 
 def recursive_sum(ar: FloatArray, values: FloatArray) -> FloatArray:
     """yₜ = xₜ + φ₁yₜ₋₁ + … + φₚyₜ₋ₚ"""
-    return _solve_lower(np.tile(with_leading_one(-ar), (len(values), 1)).T, values)
+    return _solve_lower(_constant_band(with_leading_one(-ar), len(values)), values)
 
 
 # Moments
@@ -85,9 +85,12 @@ def _autocovariances(ar: FloatArray, noise: FloatArray, lags: int) -> FloatArray
     p = len(ar)
     right = _padded(noise, max(lags, p) + 1)
     equations, h = np.eye(p + 1), np.arange(p + 1)
-    for lag in np.flatnonzero(ar) + 1:
+    for lag in ar.nonzero()[0] + 1:
         equations[h, np.abs(h - lag)] -= ar[lag - 1]
-    first = np.linalg.solve(equations, right[: p + 1])
+    _, _, solution, failed = lapack.dgesv(equations, right[: p + 1])
+    if failed:
+        raise np.linalg.LinAlgError("the autoregression has a unit root")
+    first = np.asarray(solution)
     if lags <= p:
         return first[: lags + 1]
     right[: p + 1] = moving_sum(-ar, first)  # so that the recursion starts by giving `first` back
@@ -151,7 +154,7 @@ def filtered_covariance(ar: FloatArray, ma: FloatArray, n: int) -> FloatArray:
     """The covariances of `ansley_filter`'s w, as LAPACK stores a band: [h, t] is Cov(wₜ, wₜ₊ₕ)."""
     p, q, theta = len(ar), len(ma), with_leading_one(ma)
     depth = max(p, q + 1)
-    band = np.tile(_padded(np.correlate(theta, theta, "full")[q:], depth), (n, 1)).T
+    band = _constant_band(_padded(np.correlate(theta, theta, "full")[q:], depth), n)
     if p:
         noise = _noise_covariances(ar, ma)
         gamma = _autocovariances(ar, noise, p - 1)
@@ -182,9 +185,15 @@ def _continued(band: FloatArray, n: int) -> FloatArray:
     """A band with its last column repeated, to `n` columns."""
     if band.shape[1] == n:
         return band
-    counts = np.ones(band.shape[1], dtype=int)
-    counts[-1] += n - len(counts)
-    return np.repeat(band.T, counts, axis=0).T
+    whole = _constant_band(band[:, -1], n)
+    whole[:, : band.shape[1]] = band
+    return whole
+
+
+def _constant_band(column: FloatArray, n: int) -> FloatArray:
+    """One column n times, in LAPACK's layout. Copying long runs is much quicker than copying short columns."""
+    run = column[None].repeat(min(n, 256), axis=0).reshape(1, -1)
+    return run.repeat(n // 256 + 1, axis=0).reshape(-1, len(column))[:n].T
 
 
 def _solve_lower(band: FloatArray, values: FloatArray) -> FloatArray:
