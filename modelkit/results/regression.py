@@ -11,6 +11,7 @@ from modelkit.errors import ModelError, check_alpha, check_choice, check_count, 
 from modelkit.families.links import IDENTITY, Link
 from modelkit.formula.columns import INTERCEPT
 from modelkit.formula.design import Basis, Design, Rows
+from modelkit.formula.nodes import Chain
 from modelkit.numerics.arrays import BoolArray, FloatArray, require_memory
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.distributions import critical_value, two_sided_pvalue
@@ -95,7 +96,8 @@ class RegressionResults(Results):
         if self._link is not IDENTITY:
             text, latex = f"{self._link.name}({text})", f"{math_text(self._link.name)}({latex})"
         formula = self.design.formula
-        others = [*formula.smooths, *formula.offsets, *(["offset"] if "offset" in self.design.inputs else [])]
+        smooths = [f"({term})" if isinstance(term, Chain) else term for term in formula.smooths]
+        others = [*smooths, *formula.offsets, *(["offset"] if "offset" in self.design.inputs else [])]
         extras = [(str(term), math_text(str(term))) for term in others]
         extras += [*self._further_terms, *[("error", r"\varepsilon")] * has_error]
         names = [None if name == INTERCEPT else name for name in self._names]
