@@ -1,6 +1,7 @@
 """Pictures of one term of an additive model."""
 
-from typing import TYPE_CHECKING
+import importlib
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,9 +10,18 @@ from modelkit.plots.style import BLUE, COLOUR_MAP, GREY, band, plain, reference_
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 MOST_NAMED = 30
 TOO_FAR = 0.12  # from all data, as a share of the ranges; there a surface is left blank
+
+
+def date_axis(axis: "Axis") -> None:
+    """Label days since 1970 as dates."""
+    dates: Any = importlib.import_module("matplotlib.dates")
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def curve(ax: "Axes", x: FloatArray, fit: FloatArray, lower: FloatArray, upper: FloatArray, rug: FloatArray) -> None:

@@ -109,9 +109,17 @@ class Lattice(Basis):
     @abstractmethod
     def evaluate(self, values: Values) -> Indexed: ...
 
+    @property
+    def unpinned(self) -> IntArray:
+        return np.delete(np.arange(self.size), self.pins)
+
     def pinned_log_det(self) -> float:
         """log|root'root| without the pins."""
         return 0.0
+
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        """Effects from the prior with variance 1, up to a part in the null space."""
+        return rng.standard_normal(self.size)
 
     def novelty(self, values: Values) -> FloatArray | float:
         """The variance of what the fit cannot know of each row, in units of the term's variance."""

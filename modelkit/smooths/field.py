@@ -1,9 +1,11 @@
 """Markov random fields on regions."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from modelkit.errors import listing
 from modelkit.formula.factor import Factor, label_of
@@ -62,10 +64,19 @@ class MarkovField(Lattice):
     def evaluate(self, values: Values) -> Indexed:
         return Indexed.indicators(self._codes(values, "no chain of neighbours leads from the data to"), self.size)
 
-    def pinned_log_det(self) -> float:
+    def _pinned(self) -> tuple["sparse.csr_array[Any, tuple[int, int]]", "SuperLU[Any]"]:
+        """The differences without the pins' columns, and the factors of their cross-product."""
         assert self.root is not None
-        root = self.root[:, np.setdiff1d(np.arange(self.size), self.pins)]
-        return float(np.log(np.abs(splu(sparse.csc_array(root.T @ root), "MMD_AT_PLUS_A").U.diagonal())).sum())
+        root = self.root[:, self.unpinned]
+        return root, splu(sparse.csc_array(root.T @ root), "MMD_AT_PLUS_A")
+
+    def pinned_log_det(self) -> float:
+        return float(np.log(np.abs(self._pinned()[1].U.diagonal())).sum())
+
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        (root, factors), effects = self._pinned(), np.zeros(self.size)
+        effects[self.unpinned] = factors.solve(root.T @ rng.standard_normal(root.shape[0]))
+        return effects
 
     def grid(self, values: Values) -> list[Variable]:
         return [Factor(np.arange(self.size), self.levels)]

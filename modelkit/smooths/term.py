@@ -73,11 +73,17 @@ class Term:
         rank = self.penalised.shape[1]
         return [both[:, :rank], both[:, rank:], both[:, :0]]
 
+    def random_part(self, effects: FloatArray) -> FloatArray:
+        """A lattice's effects less their projection on the null space, and centred if the term is."""
+        assert isinstance(self.basis, Lattice)
+        effects = effects - self.basis.null_space @ np.linalg.lstsq(self.basis.null_space, effects)[0]
+        return effects if self.sums is None else effects - self.level @ (self.sums @ effects / (self.sums @ self.level))
+
     def to_centred_basis(self) -> FloatArray:
         """From (v, γ, level) to the usual coefficients: those of the basis after a reflection has centred it."""
         penalised = self.penalised
         if isinstance(self.basis, Lattice):
-            penalised = np.delete(np.eye(self.basis.size), self.basis.pins, axis=1)
+            penalised = np.eye(self.basis.size)[:, self.basis.unpinned]
         assert penalised is not None
         to_basis = np.hstack([penalised, self.free, self.level])
         if self.sums is None:

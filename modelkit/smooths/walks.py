@@ -98,6 +98,9 @@ class TimeEffect(Lattice):
         weights[:, outside] = self._continuation(int(beyond.max()))[beyond[outside] - 1].T
         return Indexed(codes, weights, self.size)
 
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        return recursive_sum(-self.stencil[-2::-1], rng.standard_normal(self.size))
+
     def novelty(self, values: Values) -> FloatArray:
         beyond = self._steps_beyond(self._positions(values))
         return np.asarray(np.append(0, np.cumsum(self._response(int(beyond.max(initial=1))) ** 2))[beyond])

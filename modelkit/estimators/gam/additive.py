@@ -231,6 +231,24 @@ class AdditiveResults(GeneralisedResults):
 
     # What functions of fits ask.
 
+    def _draw_anew(self, rng: np.random.Generator) -> FloatArray:
+        """One simulated response, with new random effects, walks, seasons and fields. The splines stay as fitted."""
+        structure, inputs, eta = self._structure, self.design.inputs, self._eta.copy()
+        for j, term in enumerate(structure.terms):
+            if isinstance(basis := term.basis, Lattice):
+                change = np.sqrt(self.variances[term.label]) * basis.draw(rng)
+                change[basis.unpinned] -= self._latent[structure.layout.positions[structure.blocks_of(j).start]]
+                by_row, multiplier = (
+                    basis.evaluate(term.values(inputs)) @ term.random_part(change),
+                    term.multiplier(inputs),
+                )
+                eta += by_row if multiplier is None else by_row * multiplier
+        if not np.isfinite(self.family.deviance(self._outcome, self._link.inverse(eta))):
+            raise ModelError(
+                f"New random effects give means that the {self.family.name} family rules out. Use another link."
+            )
+        return replace(self, _fitted_eta=eta)._draw(rng)
+
     @property
     def _clusters(self) -> tuple[str, ...]:
         groups = list(dict.fromkeys(name for _, basis in self._random_effects for name in basis.group_inputs))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from modelkit.formula.design import Design
-from modelkit.plots.effects import caterpillar, curve, surface
+from modelkit.plots.effects import caterpillar, curve, date_axis, surface
 from modelkit.plots.style import label_axes
 from modelkit.smooths.basis import Spline
 from modelkit.smooths.term import Term
@@ -30,7 +30,7 @@ def draw_term(ax: "Axes", term: Term, effect: pd.DataFrame, design: Design) -> N
     observed = [x if multiplier is None else x[multiplier != 0] for x in term.basis.numbers(term.values(design.inputs))]
     for name, axis in zip(names, (ax.xaxis, ax.yaxis), strict=False):
         if effect[name].dtype.kind == "M":
-            axis.axis_date()  # matplotlib too counts days since 1970
+            date_axis(axis)
     grid = term.basis.numbers(term.basis.grid(term.values(design.inputs)))
     if len(names) == 1:
         curve(ax, grid[0], fit, lower, upper, observed[0])

@@ -173,7 +173,7 @@ def _blocks(term: Term, first: int) -> list[Block]:
     precision: Precision | None = DiagonalPrecision(term.diagonals) if size else None
     free, level = Block(term.free.shape[1]), Block(0)
     if isinstance(basis, Lattice) and basis.root is not None:
-        unpinned = np.delete(np.arange(basis.size), basis.pins)
+        unpinned = basis.unpinned
         precision = SparsePrecision(sparse.csr_array(basis.root[:, unpinned]), basis.pinned_log_det())
         free = replace(free, partner=first, overlap=term.free[unpinned].T)
         if term.sums is not None:
