@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from modelkit.analysis.fits import as_regression
-from modelkit.analysis.resampling import converged_refit, predicts_from_the_past, with_times
+from modelkit.analysis.resampling import converged_refit, has_random_effects, predicts_from_the_past, with_times
 from modelkit.errors import ModelError, check_choice, collect_warnings
 from modelkit.formula.design import Design
 from modelkit.formula.evaluate import Evaluator
@@ -83,16 +83,22 @@ class Relearner:
     """Fits the model to some rows as if they were all the data: knots, centres and levels are learnt again."""
 
     fit: RegressionResults
+    options: dict[str, str]  # of `predict`
 
     @staticmethod
-    def of(fit: object, function: str) -> "Relearner":
+    def of(fit: object, function: str, random: str) -> "Relearner":
         fit = as_regression(fit, function)
         if predicts_from_the_past(fit):
             raise ModelError(
                 f"{fit.estimator.name} predicts each value from those before it, so rows cannot be taken out. "
                 "Fit the early part of the series, and compare forecast() with the rest."
             )
-        return Relearner(fit)
+        return Relearner(fit, {"random": random} if has_random_effects(fit) else {})
+
+    @cached_property
+    def fitted(self) -> FloatArray:
+        """The whole fit's predictions for its own rows."""
+        return self.fit.predict(**self.options).to_numpy()
 
     @cached_property
     def _whole(self) -> Design:
@@ -119,7 +125,7 @@ class Relearner:
         with collect_warnings() as warnings:
             known = _has_known_levels(training, frame)
             if known.any():
-                predicted[known] = again.predict(frame.take(known))
+                predicted[known] = again.predict(frame.take(known), **self.options)
         problems = [f"In a training part: {message}" for message in warnings if "aliased" in message]
         if np.isnan(predicted).any():
             problems.insert(0, "Some rows have a level, or a value, that the training part does not cover.")

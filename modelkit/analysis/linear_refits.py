@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from modelkit.analysis.resampling import Units
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
@@ -21,14 +22,14 @@ from modelkit.results.linear import LinearResults
 MOST_VALUES = 2**24  # in any one array: 128 MB
 BATCH_VALUES = 2**20
 LARGEST_INVERSE = 1e5  # of Z'CZ; beyond it a resample has all but lost a column, and needs a fit of its own
-MOST_TABULATED = 40  # columns, up to which the products of all pairs of them are kept
+MANY_COLUMNS = 40  # from which each resample is cheaper solved by itself
 
 
 class Solved(NamedTuple):
     """One row for each resample."""
 
     steps: FloatArray  # δ
-    inverses: FloatArray  # (Z'CZ)⁻¹
+    inverses: FloatArray | None  # (Z'CZ)⁻¹, unless there are many columns
     rss: FloatArray
     doubtful: BoolArray
 
@@ -61,6 +62,10 @@ class LinearRefits:
         """T"""
         return self.fit._solution.unscaled.root
 
+    @property
+    def is_wide(self) -> bool:
+        return self.fit._rank >= MANY_COLUMNS
+
     @cached_property
     def root_weights(self) -> FloatArray:
         weights = self.fit.design.weights
@@ -76,7 +81,7 @@ class LinearRefits:
     def _products(self) -> FloatArray | None:
         """For each row, the products of all pairs of columns of [Z e]; None if there are too many to keep."""
         n, width = self.joined.shape
-        if width > MOST_TABULATED or n * width * (width + 1) / 2 > MOST_VALUES:
+        if self.is_wide or n * width * (width + 1) / 2 > MOST_VALUES:
             return None
         first, second = np.triu_indices(width)
         return self.joined[:, first] * self.joined[:, second]
@@ -95,6 +100,9 @@ class LinearRefits:
 
     def solve(self, counts: FloatArray) -> Solved:
         cross = self._cross_products(counts)
+        if self.is_wide:
+            steps, rss, doubtful = map(np.array, zip(*map(_solve_by_cholesky, cross), strict=True))
+            return Solved(steps, None, rss, doubtful)
         gram, right, total = cross[:, :-1, :-1], cross[:, :-1, -1], cross[:, -1, -1]
         inverses = np.linalg.inv(gram + 1e-14 * np.eye(gram.shape[1]))  # a ridge as small as rounding, so none raises
         steps = np.einsum("bij,bj->bi", inverses, right)
@@ -116,3 +124,13 @@ class LinearRefits:
             drawn *= np.sqrt(count[rows, None])
             np.matmul(drawn.T, drawn, out=matrix)
         return cross
+
+
+def _solve_by_cholesky(cross: FloatArray) -> tuple[FloatArray, float, bool]:
+    """δ, the residual sum of squares and whether they are doubtful, from the triangular factor of [Z e]'C[Z e]."""
+    triangle, failed = lapack.dpotrf(cross)
+    factor = np.asfortranarray(triangle[:-1, :-1])
+    # Told that the matrix has norm 1, LAPACK's estimate of the reciprocal condition is 1/‖inverse‖.
+    if failed or lapack.dpocon(factor, 1.0)[0] * LARGEST_INVERSE < 1:
+        return np.zeros(len(factor)), 0.0, True
+    return lapack.dtrtrs(factor, triangle[:-1, -1])[0], triangle[-1, -1] ** 2, False

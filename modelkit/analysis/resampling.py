@@ -19,7 +19,8 @@ from modelkit.results.base import Results
 from modelkit.results.regression import RegressionResults
 from modelkit.runtime import Seed, generator
 
-TASKS = 50  # pieces of work, for the progress bar and the executor. Changing this changes what a seed gives.
+# Pieces of work, for the progress bar and the executor. Changing these changes what a seed gives.
+FEWEST_TASKS, MOST_TASKS, TASK_SIZE = 8, 50, 20
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,8 @@ class Task:
 
 
 def split_into_tasks(replicates: int, seed: Seed) -> list[Task]:
-    counts = np.diff(np.linspace(0, replicates, min(replicates, TASKS) + 1).round().astype(int)).tolist()
+    tasks = min(max(replicates // TASK_SIZE, FEWEST_TASKS), MOST_TASKS, replicates)
+    counts = np.diff(np.linspace(0, replicates, tasks + 1).round().astype(int)).tolist()
     root = np.random.SeedSequence(generator(seed).integers(2**63, size=2).tolist())
     return [Task(count, stream) for count, stream in zip(counts, root.spawn(len(counts)), strict=True)]
 
@@ -171,6 +173,11 @@ def predicts_from_the_past(fit: Results) -> bool:
     if not isinstance(fit, RegressionResults) or (not fit._serial_parameters and fit._dependence != "other"):
         return False
     return not np.array_equal(fit._mu, fit._link.inverse(fit._eta), equal_nan=True)
+
+
+def has_random_effects(fit: Results) -> bool:
+    """Such a fit's `predict` takes `random=`, and its fitted values hold the effects of its own groups."""
+    return bool(getattr(fit, "_random_effects", None))
 
 
 def has_distribution(fit: RegressionResults) -> bool:

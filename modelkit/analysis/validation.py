@@ -98,7 +98,7 @@ def cross_validate(
     >>> round(mk.cross_validate(fit, folds="loo").error, 4)
     0.2479
     """
-    relearner, rng = Relearner.of(fit, "cross_validate"), generator(seed)
+    relearner, rng = Relearner.of(fit, "cross_validate", random="new"), generator(seed)
     fit, measure = relearner.fit, Loss.of(relearner.fit, loss)
     units = units_of(fit) if groups is None else Clusters.of(row_labels(fit.design, groups), units_of(fit).rows)
     count = _number_of_folds(folds, units)
@@ -124,7 +124,7 @@ def cross_validate(
     return CrossValidation(
         error=error,
         se=se,
-        apparent=measure.mean(rows, fit._mu[rows]),
+        apparent=measure.mean(rows, relearner.fitted[rows]),
         n_failed=int((~done).sum()),
         _rows=pd.DataFrame(columns, fit.design.index[rows]).iloc[np.argsort(rows)],
         _heading=f"Cross-validation of {fit.formula}\n{_describe(units, count)}; {measure.name}",
@@ -225,12 +225,12 @@ def prediction_error(
     >>> round(mk.prediction_error(fit, seed=1).error, 2)
     0.25
     """
-    relearner, count = Relearner.of(fit, "prediction_error"), check_count("B", B, least=2)
+    relearner, count = Relearner.of(fit, "prediction_error", random="population"), check_count("B", B, least=2)
     fit, measure = relearner.fit, Loss.of(relearner.fit, loss)
     if fit._dependence == "other":
         raise ModelError(f"The rows of this {fit.estimator.name} fit cannot be drawn anew. Use cross_validate.")
     units = units_of(fit)
-    apparent = measure.mean(units.rows, fit._mu[units.rows])
+    apparent = measure.mean(units.rows, relearner.fitted[units.rows])
     job = _OptimismJob(relearner, units, measure, LinearRefits.of(fit, units) if has_fixed_span(fit.design) else None)
     with running(progress, executor):
         outcomes = run_tasks(job, split_into_tasks(count, seed), "Optimism")
@@ -243,7 +243,7 @@ def prediction_error(
         optimism=float(np.mean([value for values, _ in outcomes for value in values])),
         n_failed=failures.count,
         _heading=f"Prediction error of {fit.formula}\n{count} resamples of {units}; {measure.name}",
-        _notes=(),
+        _notes=("The predictions are for new groups, without random effects.",) if relearner.options else (),
         _warnings=tuple(failures.messages(count)),
     )
 
@@ -274,7 +274,7 @@ class _OptimismJob:
             return [None] * len(draws)
         solved = self.refits.solve(self.refits.counts(draws))
         changes = solved.steps @ self.refits.joined[:, :-1].T / self.refits.root_weights
-        predictions = self.relearner.fit._mu[self.units.rows] + changes
+        predictions = self.relearner.fitted[self.units.rows] + changes
         return [None if doubtful else row for doubtful, row in zip(solved.doubtful, predictions, strict=True)]
 
     def _refitted(self, draw: IntArray, rng: np.random.Generator) -> FloatArray:

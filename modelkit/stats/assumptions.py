@@ -110,13 +110,13 @@ def check_assumptions(fit: Results) -> Assumptions:
 def _checks(fit: RegressionResults) -> Iterator[_Check]:
     design, family = fit.design, getattr(fit, "family", None)
     is_gaussian, is_parametric = family is None or family.name == "gaussian", has_distribution(fit)
-    only_factors = all(isinstance(value, Factor) for value in design.variables.values())
+    only_factors = not design.formula.smooths and all(isinstance(v, Factor) for v in design.variables.values())
     if isinstance(fit, LinearResults) and not only_factors:
         yield "Linear mean", "RESET", _reset_test
     if is_gaussian and is_parametric:
         small = fit.nobs <= SHAPIRO_UP_TO
         yield "Normal errors", *(("Shapiro-Wilk", shapiro_test) if small else ("Lilliefors", lilliefors_test))
-    if is_gaussian and design.variables and (is_parametric or not fit._clusters):
+    if is_gaussian and (design.variables or design.formula.smooths) and (is_parametric or not fit._clusters):
         by_cells = only_factors and np.bincount(_cells(fit).codes).max() > 2
         yield "Equal variances", *(("Levene", _levene_test) if by_cells else ("Breusch-Pagan", breusch_pagan_test))
     if isinstance(fit, GeneralisedResults) and fit.family.scale_is_known and is_parametric:

@@ -57,7 +57,7 @@ def breusch_pagan_test(fit: Results, *, studentize: bool = True) -> HypothesisTe
     """
     fit, rows, residuals = white_residuals(fit, "breusch_pagan_test")
     squares = (residuals / np.abs(residuals).max()) ** 2
-    centred, matrix = squares - squares.mean(), _with_constant(fit.design.matrix.take(rows))
+    centred, matrix = squares - squares.mean(), _variance_predictors(fit).take(rows)
     solution = least_squares(matrix, centred)
     df = solution.rank - 1
     if not df:
@@ -78,7 +78,13 @@ def breusch_pagan_test(fit: Results, *, studentize: bool = True) -> HypothesisTe
     )
 
 
-def _with_constant(matrix: ModelMatrix) -> ModelMatrix:
+def _variance_predictors(fit: RegressionResults) -> ModelMatrix:
+    """The model matrix with a constant. Smooth terms are not in it: their numbers and the fitted values stand in."""
+    design, matrix = fit.design, fit.design.matrix
+    if design.formula.smooths:
+        inputs = [value for name, value in design.inputs.items() if name not in ("weights", "offset")]
+        for column in [fit._mu, *(value for value in inputs if isinstance(value, np.ndarray))]:
+            matrix = matrix.with_column(column)
     return matrix if matrix.intercept else matrix.with_column(np.ones(matrix.n))
 
 

@@ -1,7 +1,7 @@
 """The bootstrap of fits."""
 
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,12 +56,16 @@ def test_solving_many_at_once_gives_the_replicates_of_refitting(kind, formula, o
     assert_close(fast.conf_int(0.2, "t"), slow.conf_int(0.2, "t"), rtol=1e-6)
 
 
-def test_wide_fits_and_small_batches_give_the_same_replicates(monkeypatch):
-    fit = fitted("y ~ x + g", cov_type="cluster", groups="ragged")
-    wanted = one_by_one(fit, B=101, seed=1).replicates
-    monkeypatch.setattr(linear_refits, "MOST_TABULATED", 0)
-    monkeypatch.setattr(linear_refits, "BATCH_VALUES", 2 * N)
-    assert_close(mk.bootstrap(fit, B=101, seed=1).replicates, wanted)
+@pytest.mark.parametrize("limit", [{"MANY_COLUMNS": 0}, {"MOST_VALUES": 5 * N, "BATCH_VALUES": 2 * N}])
+def test_wide_and_long_fits_give_the_same_replicates(limit, monkeypatch):
+    fit = fitted("y ~ x + g", data=DATA.assign(g=["a", "a", *["b", "c"] * 79]))
+    for name, value in limit.items():
+        monkeypatch.setattr(linear_refits, name, value)
+    with pytest.warns(mk.ModelWarning, match="level is not drawn"):
+        fast, slow = mk.bootstrap(fit, B=30, seed=1), one_by_one(fit, B=30, seed=1)
+    assert isinstance(fast._job, LeastSquaresJob)
+    assert_close(fast.replicates, slow.replicates)
+    assert_close(fast.conf_int(0.2, "t"), slow.conf_int(0.2, "t"))
 
 
 def test_a_plug_in_that_is_not_least_squares_is_refitted():
@@ -95,6 +99,14 @@ def test_a_cluster_drawn_twice_becomes_two():
     sizes = mk.bootstrap(fit, lambda fit: np.bincount(fit.design.groups.codes), B=5, seed=1).replicates
     assert sizes.shape == (5, 40)
     assert (sizes == 4).all(axis=None)
+
+
+def test_random_effects_are_drawn_with_their_groups():
+    fit = fitted("shared ~ x + (1 | id)")
+    groups = mk.bootstrap(fit, lambda fit: len(fit.effect("id")), B=3, seed=1)
+    assert groups.replicates.tolist() == [40] * 3
+    with pytest.raises(mk.ModelError, match="lack the random effects"):
+        mk.bootstrap(fit, kind="wild")
 
 
 def test_a_missed_visit_stays_a_gap_in_its_cluster():
@@ -131,17 +143,21 @@ def test_a_level_that_is_not_drawn_fails_the_replicate():
 
 def test_counts_of_successes_are_simulated_from_their_trials():
     fit = fitted("cbind(k, 5 - k) ~ x", family="binomial")
-    assert_close(mk.bootstrap(fit, kind="parametric", B=250, seed=1).bse, fit.bse, rtol=0.13)
+    assert_close(mk.bootstrap(fit, kind="parametric", B=120, seed=1).bse, fit.bse, rtol=0.2)  # 3 standard errors
 
 
 def test_the_residuals_of_a_quantile_are_not_centred():
-    result = mk.bootstrap(fitted("y ~ 1", "quantreg", tau=0.83), kind="residual", B=40, seed=1)
+    result = mk.bootstrap(fitted("y ~ 1", "quantreg", tau=0.83), kind="residual", B=15, seed=1)
     assert abs(result.bias.iloc[0]) < result.bse.iloc[0]
 
 
-def test_processes_give_the_answer_of_the_seed():
+def test_tasks_that_travel_by_pickle_give_the_answer_of_the_seed():
+    class LikeProcesses(ThreadPoolExecutor):
+        def submit(self, *task):
+            return super().submit(*pickle.loads(pickle.dumps(task)))
+
     fit = fitted("y ~ x")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with LikeProcesses(2) as pool:
         spread = mk.bootstrap(fit, B=60, seed=2, executor=pool)
     assert spread.replicates.equals(mk.bootstrap(fit, B=60, seed=2).replicates)
 

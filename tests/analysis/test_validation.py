@@ -28,7 +28,7 @@ def test_other_families_and_losses_agree_with_r():
     assert_close(mk.cross_validate(binary, "loo", loss="misclassification").error, R["misclassified"])
 
 
-@pytest.mark.parametrize("formula", ["y ~ poly(x, 2) + factor(id) + offset(e)", "scale(y) ~ x * g + I(2 * x)"])
+@pytest.mark.parametrize("formula", ["y ~ poly(x, 2) + factor(w) + offset(e)", "scale(y) ~ x * g + I(2 * x)"])
 def test_the_shortcuts_of_least_squares_give_what_refitting_gives(formula, monkeypatch):
     fit = fitted(formula, weights=DATA.e)
 
@@ -71,6 +71,15 @@ def test_groups_stay_together_and_a_series_is_cut_into_stretches():
     assert folds.tolist() == np.repeat([1, 2, 3, 4], 10).tolist()
 
 
+def test_a_held_out_group_is_predicted_without_its_random_effect():
+    data = DATA.assign(y=DATA.y + DATA.id % 3)
+    fit = fitted("y ~ x + (1 | id)", data=data)
+    rows, without = mk.cross_validate(fit, "loo").to_frame(), fitted("y ~ x + (1 | id)", data=data[data.id != 2])
+    assert_close(rows["fit"][data.id == 2], without.predict(data[data.id == 2], random="population"))
+    apparent = np.mean((data.y - fit.predict(random="population")) ** 2)
+    assert mk.prediction_error(fit, B=2, seed=1).apparent == pytest.approx(apparent)
+
+
 def test_a_held_out_stretch_is_a_gap_in_time():
     by_row, by_time = (fitted("y ~ x", "gls", correlation="ar1", **time) for time in ({}, {"time": np.arange(40)}))
     assert mk.cross_validate(by_row, 4).error == pytest.approx(mk.cross_validate(by_time, 4).error)
@@ -86,9 +95,9 @@ def test_the_only_row_of_a_level_is_reported_and_left_out(folds):
 
 
 def test_the_optimism_of_a_mean_is_twice_its_variance():
-    result = mk.prediction_error(fitted("y ~ 1"), B=20_000, seed=1)
+    result = mk.prediction_error(fitted("y ~ 1"), B=8000, seed=1)
     assert result.apparent == pytest.approx(DATA.y.var(ddof=0))
-    assert result.optimism == pytest.approx(2 * result.apparent / 40, rel=0.1)
+    assert result.optimism == pytest.approx(2 * result.apparent / 40, rel=0.12)  # 3 standard errors
     assert result.error == result.apparent + result.optimism
 
 

@@ -42,6 +42,12 @@ def test_breusch_pagan_s_regression_has_an_intercept_even_if_the_fit_has_none():
     assert breusch_pagan_test(fit).statistic == pytest.approx(40 * np.corrcoef(fit.resid**2, DATA.z)[0, 1] ** 2)
 
 
+def test_breusch_pagan_sees_the_variable_of_a_smooth():
+    x = np.linspace(0, 1, 200)
+    data = {"x": x, "y": np.cos(6.3 * x) + x * np.random.default_rng(1).normal(size=200)}
+    assert breusch_pagan_test(mk.Model("y ~ s(x)", data).fit()).pvalue < 1e-4
+
+
 def test_ljung_box_takes_whitened_residuals_in_order_of_time_and_loses_the_fitted_df():
     data = DATA.assign(day=np.arange(40))
     ordered, shuffled = (

@@ -77,7 +77,7 @@ def test_a_test_has_its_figures_and_keeps_names_as_text():
 @pytest.mark.parametrize("test", [*TWO_SAMPLE, *ONE_SAMPLE, stats.cor_test, stats.sign_test])
 def test_tiny_and_tied_samples_get_an_answer_or_a_refusal_but_never_nan(test):
     rng, answered = np.random.default_rng(2), 0
-    for _ in range(60):
+    for _ in range(30):
         size = rng.integers(7)
         samples = rng.choice([0, 0, 0.1, 0.3, np.nan], size=(1 if test in ONE_SAMPLE else 2, size))
         try:

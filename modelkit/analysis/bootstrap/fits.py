@@ -1,6 +1,7 @@
 """Resampling of a fit: its rows, its residuals, or its own distribution."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -15,6 +16,7 @@ from modelkit.analysis.resampling import (
     Units,
     converged_refit,
     has_distribution,
+    has_random_effects,
     predicts_from_the_past,
     units_of,
     with_times,
@@ -132,7 +134,7 @@ class NewResponses(FitScheme):
 
 @dataclass(frozen=True)
 class Parametric(NewResponses):
-    """y* is drawn from the fitted distribution."""
+    """y* is drawn from the fitted distribution, with new random effects if there are any."""
 
     kind = "parametric"
 
@@ -141,7 +143,8 @@ class Parametric(NewResponses):
         return f"{self._model} Drawn: responses from the fitted model."
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
-        return self.fit._draw(rng)[self.units.rows]
+        draw: Callable[[np.random.Generator], FloatArray] = getattr(self.fit, "_draw_anew", self.fit._draw)
+        return draw(rng)[self.units.rows]
 
 
 @dataclass(frozen=True)
@@ -225,6 +228,8 @@ def fit_scheme(fit: Results, kind: str | None, block: object) -> FitScheme:
         raise ModelError(f"kind={kind!r} needs a regression, which this fit by {name} is not. Use kind='pairs'.")
     if kind != "parametric":
         _check_residuals(fit, kind, units)
+    elif has_random_effects(fit) and not hasattr(fit, "_draw_anew"):
+        raise ModelError("This fit simulates only with its fitted random effects, which hides their variance.")
     return _NEW_RESPONSES[kind](fit, units)
 
 
@@ -235,7 +240,7 @@ def _check_residuals(fit: RegressionResults, kind: str, units: Units) -> None:
         )
     if predicts_from_the_past(fit):
         raise ModelError("Each fitted value rests on earlier responses, so they cannot be kept. Use kind='parametric'.")
-    if isinstance(units, Clusters) and fit.design.formula.smooths and "groups" not in fit._clusters:
+    if has_random_effects(fit):
         raise ModelError("The residuals lack the random effects, which vary too. Use kind='pairs' or 'parametric'.")
     if fit.df_resid <= 0 or not fit._residuals("response").any():
         raise ModelError("The fit passes through its data, so there are no residuals to draw.")

@@ -17,13 +17,15 @@ class LeastSquaresJob(Job):
 
     @staticmethod
     def instead_of(job: Job) -> Job:
-        """The faster job if there is one. It leaves robust standard errors to be found if they are asked for."""
+        """The faster job if there is one. It leaves dear standard errors to be found if they are asked for."""
         refits = LinearRefits.of(job.scheme.fit, job.scheme.units) if isinstance(job.scheme, FitScheme) else None
         if refits is None:
             return job
         fit = refits.fit
         is_classical = np.array_equal(fit._cov.root, fit._solution.unscaled.scaled(fit.scale).root)
-        return LeastSquaresJob(**vars(job if is_classical else replace(job, se=None)), refits=refits)
+        return LeastSquaresJob(
+            **vars(job if is_classical and not refits.is_wide else replace(job, se=None)), refits=refits
+        )
 
     def with_errors(self) -> Job:
         return Job.of(self.scheme, self.statistic, standard_errors)
@@ -38,8 +40,11 @@ class LeastSquaresJob(Job):
     def _for_rows(self, draws: list[IntArray], rng: np.random.Generator) -> list[Batch]:
         counts, transform = self.refits.counts(draws), self.refits.transform
         steps, inverses, rss, doubtful = self.refits.solve(counts)
-        unscaled = np.einsum("bij,ij->bi", transform @ inverses, transform)
-        batch = self._batch(steps, unscaled * (rss / (counts.sum(axis=1) - steps.shape[1]))[:, None])
+        variances = None
+        if inverses is not None:
+            scales = rss / (counts.sum(axis=1) - steps.shape[1])
+            variances = np.einsum("bij,ij->bi", transform @ inverses, transform) * scales[:, None]
+        batch = self._batch(steps, variances)
         if not doubtful.any():
             return [batch]
         return [self.replicate(draw, rng) if doubtful[j] else _row(batch, j) for j, draw in enumerate(draws)]
@@ -51,8 +56,8 @@ class LeastSquaresJob(Job):
         scales = np.sum((errors - steps @ basis.T) ** 2, axis=1) / refits.fit.df_resid
         return self._batch(steps, np.outer(scales, refits.fit._solution.unscaled.variances()))
 
-    def _batch(self, steps: FloatArray, variances: FloatArray) -> Batch:
-        errors = None if self.se is None else np.where(self.defined, np.sqrt(variances), np.nan)
+    def _batch(self, steps: FloatArray, variances: FloatArray | None) -> Batch:
+        errors = None if self.se is None or variances is None else np.where(self.defined, np.sqrt(variances), np.nan)
         return Batch(self.estimate + steps @ self.refits.transform.T, errors, Failures())
 
 
