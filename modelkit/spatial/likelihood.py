@@ -7,7 +7,7 @@ ML has m = n. REML has m = n − p, and adds ½·log|X'Σ⁻¹X|.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -41,12 +41,16 @@ class Observations:
         return Observations(self.sites[rows], self.X[rows], self.y[rows], errors)
 
     def sample(self, size: int) -> "Observations":
-        """Scattered sites, each with its two nearest, which tell of long and of short distances alike."""
-        scattered = np.random.default_rng(0).choice(len(self), size // 3, replace=False)
-        part = self.take(np.unique(self.sites.nearest(self.sites[scattered], 3)))
-        vectors, lengths, _ = np.linalg.svd(part.X, full_matrices=False)  # a rare level may be absent from them
-        X = vectors[:, lengths > 1e-6 * lengths.max(initial=0)][:, : len(part) // 3]
-        return Observations(part.sites, X, part.y, part.error_variance)
+        rows, X = pilot_sample(self.sites, self.X, size)
+        return replace(self.take(rows), X=X)
+
+
+def pilot_sample(sites: Sites, X: FloatArray, size: int) -> tuple[IntArray, FloatArray]:
+    """Scattered sites, each with its two nearest, which tell of long and of short distances alike; and their trend."""
+    scattered = np.random.default_rng(0).choice(len(sites), size // 3, replace=False)
+    rows = np.unique(sites.nearest(sites[scattered], 3))
+    vectors, lengths, _ = np.linalg.svd(X[rows], full_matrices=False)  # a rare level may be absent from them
+    return rows, vectors[:, lengths > 1e-6 * lengths.max(initial=0)][:, : len(rows) // 3]
 
 
 class Whitening(Protocol):
@@ -144,10 +148,11 @@ class ExactLikelihood:
     def value(self, parameters: Parameters, theta: FloatArray) -> float:
         return self.trend(parameters.model(theta)).minus_log_likelihood(self.restricted)
 
-    def score(self, parameters: Parameters, theta: FloatArray) -> Score:
+    def score(self, parameters: Parameters, theta: FloatArray, skew: FloatArray | None = None) -> Score:
         """With Σ̇ a derivative, a = Σ⁻¹r and P = Σ⁻¹ − GG' (G = W'Q; under ML, P = Σ⁻¹):
 
-        the gradient is ½ [tr(PΣ̇) − a'Σ̇a], and the average information ½ (Σ̇a)'P(Σ̇a).
+        the gradient is ½ [tr(PΣ̇) − a'Σ̇a], and the average information ½ (Σ̇a)'P(Σ̇a). The working response of
+        counts moves with the parameters, which adds skew'PΣ̇a to the gradient.
         """
         model = parameters.model(theta)
         factor = Cholesky.of(model, self.data)
@@ -157,6 +162,8 @@ class ExactLikelihood:
         gradient = (traces - np.einsum("jik,ik->j", products, vectors)) / 2
         whitened = factor.whiten(products[:, :, 0].T)
         whitened -= trend.Q @ (trend.Q.T @ whitened)
+        if skew is not None:
+            gradient += whitened.T @ factor.whiten(skew[:, None])[:, 0]
         return Score(trend.minus_log_likelihood(self.restricted), gradient, whitened.T @ whitened / 2)
 
 

@@ -39,11 +39,14 @@ class GlobalKriging:
     weights: FloatArray  # Σ⁻¹(y − Xβ̂)
 
     @staticmethod
-    def of(model: CovarianceModel, sites: Sites, trend: Trend, values: FloatArray) -> "GlobalKriging":
+    def of(
+        model: CovarianceModel, sites: Sites, trend: Trend, values: FloatArray, coef: FloatArray | None
+    ) -> "GlobalKriging":
+        """With `coef`, that stands in for the generalised least-squares estimate."""
         factor = trend.whitening
         assert isinstance(factor, Cholesky)
         whitened = factor.whiten(values)
-        effects = trend.Q.T @ whitened
+        effects = trend.Q.T @ whitened if coef is None else np.linalg.solve(trend.root, coef[:, None])
         weights = factor.transpose_times(whitened - trend.Q @ effects)
         return GlobalKriging(model, sites, factor, trend.Q, trend.root, trend.root @ effects, weights)
 

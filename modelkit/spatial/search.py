@@ -76,7 +76,7 @@ def hessian(criterion: Criterion, parameters: Parameters, theta: FloatArray, fre
     columns = []
     for position in np.flatnonzero(free):
         step = np.zeros(len(theta))
-        step[position] = 1e-4 * (theta[position] if parameters.keys[position] == NUGGET else 1)
+        step[position] = 1e-3 * (theta[position] if parameters.keys[position] == NUGGET else 1)
         below, above = (criterion.score(parameters, at).gradient[free] for at in (theta - step, theta + step))
         columns.append((above - below) / (2 * step[position]))
     matrix = np.reshape(columns, (len(columns), len(columns)))

@@ -72,9 +72,10 @@ class Surface:
     model: CovarianceModel
     data: Observations
     neighbors: int | None = None
+    coef: FloatArray | None = None  # β, where its estimate is not that of generalised least squares
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Surface, (self.model, self.data, self.neighbors)  # the factor is far larger than the data
+        return Surface, (self.model, self.data, self.neighbors, self.coef)  # the factor is far larger than the data
 
     @cached_property
     def trend(self) -> Trend:
@@ -82,9 +83,9 @@ class Surface:
         return likelihood_of(self.data, False, self.neighbors).trend(self.model)
 
     def _predictor(self, values: FloatArray | None) -> GlobalKriging | LocalKriging:
-        values = self.data.y[:, None] if values is None else values
+        values, coef = (self.data.y[:, None], self.coef) if values is None else (values, None)
         if self.neighbors is None:
-            return GlobalKriging.of(self.model, self.data.sites, self.trend, values)
+            return GlobalKriging.of(self.model, self.data.sites, self.trend, values, coef)
         return LocalKriging(self.model, self.data, self.neighbors, values)
 
     def predict(self, targets: Targets, with_variance: bool = True, values: FloatArray | None = None) -> Prediction:
@@ -99,7 +100,7 @@ class Surface:
 
     def left_out(self, rows: IntArray) -> Prediction:
         """The prediction of each of these observations from the others, and the variance of its error."""
-        predictor = self._predictor(None)
+        predictor = self._predictor(self.data.y[:, None])
         if isinstance(predictor, GlobalKriging):
             errors, variance = predictor.left_out()
             return self.data.y[rows, None] - errors[rows], variance[rows]
@@ -135,4 +136,4 @@ class Surface:
         field = draw_field(self.model, self.data.sites.joined(targets.sites), count, rng)
         noise = np.sqrt(np.reshape(self.model._noise + self.data.error_variance, (-1, 1)))
         observed = field[:n] + noise * rng.standard_normal((n, count))
-        return field[n:] + self.predict(targets, False, self.data.y[:, None] - observed)[0]
+        return self.predict(targets, False)[0] + field[n:] - self.predict(targets, False, observed)[0]

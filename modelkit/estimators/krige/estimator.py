@@ -1,6 +1,6 @@
 """The options of kriging, and the choice among its methods."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +10,18 @@ from numpy.typing import ArrayLike
 
 from modelkit.errors import ModelError, check_count, check_number, counted, listing
 from modelkit.estimators.krige.gaussian import fit_gaussian
+from modelkit.estimators.krige.generalised import fit_counts, trend_without_field
 from modelkit.estimators.krige.results import FieldResults
 from modelkit.estimators.krige.survey import Survey, explaining_singularity
+from modelkit.families.family import make_family
+from modelkit.families.outcome import read_outcome
 from modelkit.formula.design import Design
 from modelkit.formula.recipe import RowInput
 from modelkit.formula.terms import Formula
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.least_squares import least_squares
 from modelkit.results.estimator import Abilities, Estimator
+from modelkit.runtime import Seed
 from modelkit.spatial.covariances import CovarianceModel
 from modelkit.spatial.parameters import free_keys
 from modelkit.spatial.shapes import Matern, as_covariance
@@ -36,7 +40,14 @@ class Kriging(Estimator):
     neighbors: int | None = None
     beta: ArrayLike | Mapping[str, float] | None = None
     geographic: bool = False
+    family: str = "gaussian"
+    link: str | None = None
     offset: str | ArrayLike | None = None
+    priors: Mapping[str, tuple[float, float]] | None = None
+    chains: int | None = None
+    draws: int | None = None
+    burnin: int | None = None
+    seed: Seed = None
 
     name = "krige"
     abilities = Abilities(
@@ -50,7 +61,7 @@ class Kriging(Estimator):
     def check_options(self) -> None:
         self._set("coords", list(check_coords(self.coords, self.geographic)))
         self._set("geographic", bool(self.geographic))
-        self._choose("method", ("REML", "ML", "WLS"))
+        self._choose("method", ("REML", "ML", "WLS", "MCMC", "MCML"))
         model = self._model
         model._check_suits(len(self.coords), self.geographic)
         if model.sill == 0:
@@ -72,13 +83,21 @@ class Kriging(Estimator):
     def fit(self, design: Design) -> FieldResults:
         neighbors = self.neighbors if self.neighbors and self.neighbors < design.n else None
         self._require_memory(design.n, neighbors)
-        known = self.beta is not None
-        baseline = self._known_trend(design) if known else least_squares(design.matrix, design.y_less_offset).coef
-        survey = Survey.of(design, tuple(self.coords), self.geographic, design.y, baseline, known)
-        if self._model.nugget == 0:
-            survey.refuse_repeats()
         with explaining_singularity():
-            return fit_gaussian(self, survey, self._model, neighbors)
+            if self.family == "gaussian":
+                survey = self._survey(design, design.y, lambda: least_squares(design.matrix, design.y_less_offset).coef)
+                if self._model.nugget == 0:
+                    survey.refuse_repeats()
+                return fit_gaussian(self, survey, self._model, neighbors)
+            family = make_family(self.family, self.link)
+            outcome = read_outcome(design, family)
+            survey = self._survey(design, outcome.y, lambda: trend_without_field(design, family, outcome))
+            return fit_counts(self, survey, family, outcome)
+
+    def _survey(self, design: Design, y: FloatArray, first_estimate: Callable[[], FloatArray]) -> Survey:
+        known = self.beta is not None
+        baseline = self._known_trend(design) if known else first_estimate()
+        return Survey.of(design, tuple(self.coords), self.geographic, y, baseline, known)
 
     def _require_memory(self, n: int, neighbors: int | None) -> None:
         if neighbors is None:

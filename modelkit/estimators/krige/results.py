@@ -1,32 +1,40 @@
 """What all kriging fits share: prediction in blocks, conditional simulation, maps and the covariance's print-out."""
 
+import math
 import weakref
-from abc import abstractmethod
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from modelkit.errors import ModelError, check_choice, check_count, counted
+from modelkit.errors import ModelError, check_alpha, check_choice, check_count, counted, warn
+from modelkit.estimators.krige.intervals import Estimates, values_table
 from modelkit.estimators.krige.maps import draw_maps, draw_overview
 from modelkit.estimators.krige.survey import Survey, explaining_singularity
 from modelkit.families.links import IDENTITY
 from modelkit.formula.design import Rows
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
+from modelkit.report.display import Display
 from modelkit.report.equation import math_text
-from modelkit.results.base import Parts
+from modelkit.report.layouts import named_values, number_table
+from modelkit.results.base import Likelihood, Parts
 from modelkit.results.regression import RegressionResults
 from modelkit.runtime import Seed, current_settings, generator, running
 from modelkit.spatial.covariances import CovarianceModel
+from modelkit.spatial.likelihood import Trend
+from modelkit.spatial.parameters import free_keys
 from modelkit.spatial.simulation import draw_field
-from modelkit.spatial.surface import Targets
+from modelkit.spatial.surface import Surface, Targets
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from modelkit.estimators.krige.estimator import Kriging
 
 
 class FitSettings:
@@ -55,6 +63,9 @@ class FieldResults(RegressionResults):
 
     covariance: CovarianceModel
     _survey: Survey
+    _surface: Surface  # of the data, or for counts of their working response
+    _given: CovarianceModel
+    _method: str
     _settings: FitSettings = field(default_factory=lambda: FitSettings(*current_settings()))
 
     def predict(
@@ -100,8 +111,17 @@ class FieldResults(RegressionResults):
         if rows.n:
             with self._running():
                 eta = self._base(rows)[:, None] + self._conditional_draws(self._survey.targets(rows), count, rng)
-                draws = self._observe(eta, rng) if kind == "prediction" else self._link.inverse(eta)
+                draws = self._observe(eta, rows, rng) if kind == "prediction" else self._link.inverse(eta)
         return self._frame_by_row({f"sim_{j + 1}": draws[:, j] for j in range(count)}, rows)
+
+    def loo(self) -> pd.DataFrame:
+        """Each observation predicted from the others, with the covariance held: `observed`, `fit`, `se`, `zscore`."""
+        fit, se = map(self._survey.unsorted, self._left_out(np.arange(self.design.n)))
+        if np.isnan(fit).any():
+            labels = self.design.index[np.isnan(fit)]
+            warn(f"The trend cannot be estimated without the row labelled {labels[0]}, so its prediction is NaN.")
+        observed = self._observed
+        return self._frame_by_row({"observed": observed, "fit": fit, "se": se, "zscore": (observed - fit) / se})
 
     def plot(self, newdata: object = None) -> "Figure":
         """Maps of the prediction and its standard error at `newdata`, such as a grid.
@@ -111,28 +131,84 @@ class FieldResults(RegressionResults):
         with self._running():
             return draw_overview(self) if newdata is None else draw_maps(self, newdata)
 
-    # What a subclass fills in.
+    # What a subclass may change. All but `_observe` work on the survey's order of rows, and without its base.
 
-    @abstractmethod
     def _kriged(self, targets: Targets, with_variance: bool) -> tuple[FloatArray, FloatArray]:
-        """The mean and the variance of the linear predictor, less the survey's base."""
+        """The mean and the variance of the linear predictor."""
+        means, variance = self._surface.predict(targets, with_variance)
+        return means[:, 0], variance
 
-    @abstractmethod
     def _conditional_draws(self, targets: Targets, count: int, rng: np.random.Generator) -> FloatArray:
-        """Columns of draws of the same."""
+        return self._surface.simulate(targets, count, rng)
 
-    @abstractmethod
-    def _covariance_parts(self) -> Parts: ...
+    def _observe(self, eta: FloatArray, rows: Rows, rng: np.random.Generator) -> FloatArray:
+        """New observations of each column of surfaces."""
+        return eta + math.sqrt(self.covariance._noise) * rng.standard_normal(eta.shape)
 
-    @abstractmethod
+    def _left_out(self, rows: IntArray) -> tuple[FloatArray, FloatArray]:
+        """These observations' predictions from the others, with the base, and the standard errors."""
+        with self._running():
+            means, variance = self._surface.left_out(rows)
+        return self._survey.base(self.design)[self._survey.order[rows]] + means[:, 0], np.sqrt(variance)
+
     def _plotted_residuals(self, rows: IntArray) -> tuple[FloatArray, FloatArray]:
-        """For these of the survey's sites, the residuals about the trend and the leave-one-out z-scores."""
+        """For these observations, the residuals about the trend and the leave-one-out z-scores."""
+        (fit, se), own = self._left_out(rows), self._survey.order[rows]
+        return self._about_trend()[own], (self._observed[own] - fit) / se
 
-    def _observe(self, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
-        """New observations of a surface."""
-        return eta + self.covariance._noise**0.5 * rng.standard_normal(eta.shape)
+    def _about_trend(self) -> FloatArray:
+        return self._observed - self._trend_values
+
+    @property
+    def _heading(self) -> str:
+        if self._survey.trend_is_known or not self._names:
+            return "Simple kriging"
+        return "Universal kriging" if self.design.terms else "Ordinary kriging"
+
+    def _covariance_parts(self) -> Parts:
+        free = free_keys(self._given)
+        how = "by weighted least squares on the variogram" if free else "given"
+        return [values_table(f"Covariance: {self.covariance._title}, {how}", self.covariance, free)]
+
+    def _trend_part(self) -> Display | str:
+        if not self._names:
+            return "No trend"
+        if self._survey.trend_is_known:
+            return named_values(self._names, self._coef, 4, heading="Trend (given):", gap=2)
+        return self._coefficient_table("Trend:")
 
     # What subclasses share.
+
+    @property
+    def _trend(self) -> Trend:
+        with explaining_singularity():
+            return self._surface.trend
+
+    @cached_property
+    def _inference(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        if self._survey.trend_is_known:
+            return np.zeros(len(self._coef)), np.full(len(self._coef), np.nan), np.full(len(self._coef), np.nan)
+        return super()._inference
+
+    @property
+    def _residual_kinds(self) -> tuple[str, ...]:
+        return (
+            (*super()._residual_kinds, "trend", "loo") if self._link is not IDENTITY else ("response", "trend", "loo")
+        )
+
+    def _residuals(self, kind: str) -> FloatArray:
+        if kind in ("trend", "loo"):
+            return self._about_trend() if kind == "trend" else self._white_residuals()
+        return super()._residuals(kind)
+
+    def _white_residuals(self) -> FloatArray:
+        return np.asarray(self.loo()["zscore"])
+
+    def _row_figures(self) -> dict[str, Any]:
+        return super()._row_figures() | {"trend": self._link.inverse(self._trend_values)}
+
+    def _summary_parts(self) -> Parts:
+        return [self._heading, "", self._trend_part(), "", *self._covariance_parts(), "", "\n".join(self._site_lines())]
 
     @contextmanager
     def _running(self, progress: bool | None = None, executor: Executor | None = None) -> Iterator[None]:
@@ -179,7 +255,7 @@ class FieldResults(RegressionResults):
         return self._trend_values + self._survey.unsorted(field)
 
     def _draw(self, rng: np.random.Generator) -> FloatArray:
-        return self._observe(self._new_field(rng), rng)
+        return self._observe(self._new_field(rng)[:, None], self.design, rng)[:, 0]
 
     @property
     def _dependence(self) -> Literal["other"]:
@@ -194,11 +270,11 @@ class FieldResults(RegressionResults):
     def _surface_name(self) -> str:
         return self._response_name if self._link is IDENTITY else f"mean of {self._response_name}"
 
-    def _site_lines(self, neighbors: int | None) -> list[str]:
+    def _site_lines(self) -> list[str]:
         survey = self._survey
         lines = [f"{counted(self.nobs, 'observation')} at {counted(survey.n_sites, 'site')}"]
         lines[0] += "; distances in km" * survey.sites.geographic
-        if neighbors:
+        if neighbors := self._surface.neighbors:
             lines.append(f"Each prediction uses its {neighbors} nearest observations")
         return [*lines, *self._deleted()]
 
@@ -210,3 +286,56 @@ class FieldResults(RegressionResults):
         figures = {"df_resid": self.df_resid, "nugget": model.nugget, "psill": model.psill}
         only = model.parts[0]
         return figures | ({"range": only.range, "practical_range": only.practical_range} if only is model else {})
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class FieldLikelihood(FieldResults, Likelihood):
+    """A kriging fit that maximises a likelihood."""
+
+    _estimates: Estimates | None
+
+    @property
+    def n_params(self) -> float:
+        return self._survey.X.shape[1] + len(free_keys(self._given))
+
+    def covariance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The covariance's parameters with Wald intervals on the log scale; NaN where given or at a bound."""
+        if self._estimates is None:
+            raise ModelError("All parameters of the covariance were given, so they have no intervals.")
+        with self._running():
+            return self._estimates.intervals(check_alpha(alpha))
+
+    @property
+    def _is_restricted(self) -> bool:
+        return self._method == "REML"
+
+    @property
+    def _bic_rows(self) -> int:
+        return max(int(self.df_resid), 1) if self._is_restricted else self.nobs
+
+    @property
+    def _method_name(self) -> str:
+        return f"{self._method} (Vecchia's approximation)" if self._surface.neighbors else self._method
+
+    def _covariance_parts(self) -> Parts:
+        criteria = {"AIC": [self.aic], "BIC": [self.bic], "logLik": [self.llf]}
+        likelihood = number_table([""], criteria, heading=f"Likelihood: {self._method_name}")
+        if self._estimates is None:
+            return [*super()._covariance_parts(), "", likelihood]
+        with self._running():
+            return [self._estimates.table(f"Covariance: {self.covariance._title}, by {self._method}"), "", likelihood]
+
+
+def common_fields(options: "Kriging", survey: Survey, surface: Surface, given: CovarianceModel) -> dict[str, Any]:
+    """What every kind of kriging fit is made with."""
+    return {
+        "design": survey.design,
+        "estimator": options,
+        "covariance": surface.model,
+        "df_resid": survey.design.n - survey.X.shape[1],
+        "scale": surface.model._noise,
+        "_survey": survey,
+        "_surface": surface,
+        "_given": given,
+        "_method": options.method,
+    }
