@@ -8,7 +8,7 @@ from modelkit.formula.design import Design
 from modelkit.formula.factor import Factor
 from modelkit.formula.misreads import explain_text
 from modelkit.formula.values import Matrix
-from modelkit.numerics.arrays import BoolArray, FloatArray
+from modelkit.numerics.arrays import BoolArray, FloatArray, row_blocks
 
 
 def read_outcome(design: Design, family: Family) -> Outcome:
@@ -22,7 +22,9 @@ def read_outcome(design: Design, family: Family) -> Outcome:
             return _from_levels(label, response, weights)
         remedy = "Give 0/1, a proportion with weights, or cbind(successes, failures)."
         _refuse(label, (design.y < 0) | (design.y > 1), "outside [0, 1]", family, remedy)
-        _warn_if_fractional(f"{label} times the weights", design.y * weights, family)
+        _warn_if_fractional(
+            f"{label} times the weights", design.y if design.weights is None else design.y * weights, family
+        )
     elif isinstance(family, Poisson):
         _refuse(label, design.y < 0, "negative", family, "Counts must be 0 or more.")
         _warn_if_fractional(label, design.y, family)
@@ -61,6 +63,7 @@ def _refuse(label: str, bad: BoolArray, problem: str, family: Family, remedy: st
 
 
 def _warn_if_fractional(label: str, counts: FloatArray, family: Family) -> None:
-    if family.has_likelihood and np.abs(counts - np.rint(counts)).max() > 1e-3:
+    parts = (counts[rows] for rows in row_blocks(len(counts), width=4))
+    if family.has_likelihood and any(np.abs(part - np.rint(part)).max() > 1e-3 for part in parts):
         quasi = "quasibinomial" if isinstance(family, Binomial) else "quasipoisson"
         warn(f"{label} is not a whole number in every row, as {family.name} counts should be. Consider '{quasi}'.")

@@ -65,7 +65,7 @@ class Problem:
         """The maximum likelihood estimates, from `start` (coefficients of the matrix as given) if that is valid."""
         require_room(self.matrix)
         coef, passes = self._near_maximum(tolerance) if start is None else (self.matrix.to_centred(start), 0)
-        is_newton = self.family.link.name == self.family.canonical_link
+        is_newton = self.family.link.name == self.family.canonical_link  # then the two methods are one
         end = self._descend(coef, tolerance, 100 if is_newton else PATIENCE)
         if not (end.converged or is_newton):  # the expected curvature is a poor guide here, as with a gross outlier
             newton = _NewtonProblem(self.family, self.outcome, self.matrix, self.offset)._descend(end.coef, tolerance)
@@ -84,9 +84,8 @@ class Problem:
         nudge = 1e-6 * np.median(np.abs(eta))
         below, above = (family.row_terms(self.outcome, eta + side * nudge).deviances for side in (-1, 1))
         # Other rows are kept from the edge by a deviance that grows without limit.
-        can_reach = np.isin(y, family.mean_range) | (
-            isinstance(family, InverseGaussian) and family.link is not IDENTITY
-        )
+        reaches_infinity = isinstance(family, InverseGaussian) and family.link is not IDENTITY
+        can_reach = np.isin(y, family.mean_range) | reaches_infinity
         return int((can_reach & ~np.isfinite(below + above)).sum())
 
     def sample(self) -> IntArray | None:

@@ -184,6 +184,12 @@ def test_probabilities_of_nearly_0_and_1_are_no_separation():
     assert not Model("y ~ x", {"x": x, "y": y}, family="binomial").fit().warnings
 
 
+def test_rare_events_are_no_separation():
+    x = np.linspace(-1, 1, 41)
+    data = {"x": x, "k": x == x[25], "w": np.where(x == x[25], 1, 1e7)}  # one event in 400 million
+    assert not Model("k ~ x", data, family="binomial", weights="w").fit().warnings
+
+
 def test_a_maximum_on_the_edge_warns():
     data = {"x": np.arange(8.0), "k": [0, 0, 0, 1, 3, 4, 7, 9]}
     with pytest.warns(ModelWarning, match="edge of what the identity link allows in 1 row"):

@@ -72,16 +72,10 @@ class GeneralisedLinearModel(SandwichEstimator):
             maximum = problem.maximise()
         solution = maximum.solution
         residuals, pearson, squares = _row_figures(problem, solution.coef)
-        deviances = residuals**2
-        separation = find_separation(problem, maximum, deviances)
+        separation = find_separation(problem, maximum, residuals)
         if separation:
             warn_of_separation(separation, design.names, isinstance(family, Binomial))
-        if on_edge := problem.rows_on_edge(solution.coef):
-            warn(
-                f"The fitted mean lies on the edge of what the {family.link.name} link allows in "
-                f"{counted(on_edge, 'row')}, so standard errors and tests do not hold. "
-                f"Use the {'logit' if isinstance(family, Binomial) else 'log'} link."
-            )
+        _warn_if_on_edge(problem, solution.coef)
 
         nobs, scale = int(np.count_nonzero(problem.outcome.weights)), 1.0
         if not family.scale_is_known:
@@ -93,7 +87,7 @@ class GeneralisedLinearModel(SandwichEstimator):
             converged=maximum.converged and not (separation and separation.is_complete),
             df_resid=nobs - solution.rank,
             scale=scale,
-            deviance=float(deviances.sum()),
+            deviance=float(np.einsum("i,i->", residuals, residuals)),
             family=problem.family,
             _outcome=problem.outcome,
             _coef=solution.estimates,
@@ -104,6 +98,15 @@ class GeneralisedLinearModel(SandwichEstimator):
             _runaway=separation.columns if separation else np.zeros(design.matrix.p, dtype=bool),
         )
         return results._with_sandwich(self)
+
+
+def _warn_if_on_edge(problem: Problem, coef: FloatArray) -> None:
+    if rows := problem.rows_on_edge(coef):
+        safe_link = "logit" if isinstance(problem.family, Binomial) else "log"
+        warn(
+            f"The fitted mean lies on the edge of what the {problem.family.link.name} link allows in "
+            f"{counted(rows, 'row')}, so standard errors and tests do not hold. Use the {safe_link} link."
+        )
 
 
 def _row_figures(problem: Problem, coef: FloatArray) -> tuple[FloatArray, float, float]:

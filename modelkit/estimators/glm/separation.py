@@ -12,7 +12,7 @@ import numpy as np
 from modelkit.errors import counted, listing, warn
 from modelkit.families.family import Binomial, Poisson
 from modelkit.families.scoring import Maximum, Problem
-from modelkit.numerics.arrays import BoolArray, FloatArray
+from modelkit.numerics.arrays import BoolArray, FloatArray, row_blocks
 from modelkit.numerics.least_squares import LeastSquares, least_squares
 from modelkit.numerics.model_matrix import ModelMatrix
 
@@ -24,12 +24,12 @@ class Separation:
     is_complete: bool  # whether that is all of them
 
 
-def find_separation(problem: Problem, maximum: Maximum, deviances: FloatArray) -> Separation | None:
-    """Look for separation, given each row's deviance at the maximum."""
+def find_separation(problem: Problem, maximum: Maximum, residuals: FloatArray) -> Separation | None:
+    """Look for separation, given the deviance residuals at the maximum."""
     family, outcome = problem.family, problem.outcome
     if not isinstance(family, Binomial | Poisson):
         return None
-    exact = _fitted_exactly(problem, maximum, deviances)
+    exact = _fitted_exactly(problem, maximum, residuals)
     if family.has_edge:  # under the identity link, say, a finite η reaches 0
         exact &= np.isinf(family.link.link(outcome.y))
     if not exact.any():
@@ -50,15 +50,18 @@ def find_separation(problem: Problem, maximum: Maximum, deviances: FloatArray) -
     return Separation(columns, int((exact & (moved > 1e-9 * moved.max())).sum()), not others.any())
 
 
-def _fitted_exactly(problem: Problem, maximum: Maximum, deviances: FloatArray) -> BoolArray:
+def _fitted_exactly(problem: Problem, maximum: Maximum, residuals: FloatArray) -> BoolArray:
     """The rows at an end of the response's range whose mean has come as close as the scoring could take it."""
     y, weights = problem.outcome.y, problem.outcome.weights
-    exact = deviances < 0.1 * weights
-    rows = np.flatnonzero(exact)
-    unit = min(float(y.max()), 1.0) or 1.0
-    left_to_gain = 100 * maximum.last_gain if maximum.converged else 1e-3 * unit * weights[rows]
-    is_near = deviances[rows] < np.maximum(1e-6 * unit * weights[rows], left_to_gain)
-    exact[rows] = is_near & np.isin(y[rows], problem.family.mean_range)
+    rate = float(np.einsum("i,i->", y, weights) / weights.sum())  # where events are rare, every mean is small
+    unit = min(rate, 1 - rate if isinstance(problem.family, Binomial) else 1.0) or 1.0
+    exact = np.empty(len(y), dtype=bool)
+    for rows in row_blocks(len(y), width=4):
+        # Scoring stops when little is left to gain, which for a large total deviance is before the means are tiny.
+        left_to_gain = 100 * maximum.last_gain if maximum.converged else 1e-3 * unit * weights[rows]
+        limit = np.minimum(np.maximum(1e-6 * unit * weights[rows], left_to_gain), 0.1 * weights[rows])
+        exact[rows] = residuals[rows] ** 2 < limit
+    exact[exact] = np.isin(y[exact], problem.family.mean_range)
     return exact
 
 
