@@ -1,7 +1,7 @@
 """A model matrix that keeps factors as codes, so that dummy columns are never written out."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import add
@@ -279,7 +279,7 @@ class Block:
         weighted = (replace(cells, multiplier=_product(weights, cells.multiplier)) for cells in self.cells)
         by_cell = tuple(cells.indicator(slice(None)).T @ by_row for cells in weighted)
         factors = self.whole.cells
-        tables: dict[tuple[int, int], FloatArray] = {
+        tables = {
             (i, j): self.cells[i].table(self.cells[j], weights, factors[i].codes is factors[j].codes)
             for i, j in itertools.combinations_with_replacement(range(len(factors)), 2)
         }
@@ -306,7 +306,7 @@ class CrossProducts:
 
     among_numbers: FloatArray
     by_cell: tuple[FloatArray, ...]  # for each factor, the weighted sums of the numeric columns in its cells
-    tables: dict[tuple[int, int], FloatArray]  # for each pair of factors i ≤ j
+    tables: Mapping[tuple[int, int], FloatArray]  # for each pair of factors i ≤ j
 
     def __add__(self, other: "CrossProducts") -> "CrossProducts":
         tables = {pair: table + other.tables[pair] for pair, table in self.tables.items()}
