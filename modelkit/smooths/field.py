@@ -10,7 +10,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from modelkit.errors import listing
 from modelkit.formula.factor import Factor, label_of
 from modelkit.formula.values import Variable
-from modelkit.numerics.arrays import IntArray, require_memory
+from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
 from modelkit.numerics.indexed import Indexed
 from modelkit.smooths.basis import Lattice, Values, codes_in, unknown_levels
 from modelkit.smooths.spec import Spec
