@@ -8,7 +8,7 @@ import numpy as np
 
 from modelkit.numerics.arrays import FloatArray
 from modelkit.report.numbers import format_numbers, format_pvalues, rounded, stars, zap_small
-from modelkit.report.table import Column, NamedValues, Table
+from modelkit.report.table import Column, NamedValues, Table, pad
 
 
 def number_column(name: str, values: Iterable[float], digits: int = 7, missing: str = "NA") -> Column:
@@ -49,13 +49,13 @@ def coefficient_table(
 ) -> Table:
     """Columns of estimates, standard errors, a test statistic and, if there is a fourth, p-values.
 
-    Estimates and errors share their decimals. A row whose estimate is NaN is aliased, and reads NA.
+    Estimates and errors share their decimals and width. A row whose estimate is NaN is aliased, and reads NA.
     """
     names, values = list(columns), [[float(value) for value in column] for column in columns.values()]
     count, together = len(row_names), values[0] + values[1]
     smallest = min((abs(value) for value in together if math.isfinite(value) and value), default=1.0)
     decimals = max(1, digits - 1 - math.floor(math.log10(smallest)))
-    shared = format_numbers(rounded(together, decimals), digits, "NaN")
+    shared = pad(format_numbers(rounded(together, decimals), digits, "NaN"))
     cells = [shared[:count], shared[count:], *(_statistic_cells(column, digits, "NaN") for column in values[2:3])]
     cells += [format_pvalues(column, _test_digits(digits), "NaN") for column in values[3:]]
     aliased = [math.isnan(estimate) for estimate in values[0]]

@@ -21,9 +21,11 @@ from modelkit.report.layouts import coefficient_table, named_values, quartile_ta
 from modelkit.report.table import Table
 from modelkit.results.base import Likelihood, Parts, Results
 from modelkit.results.estimator import Estimator
+from modelkit.results.sections import Section
 from modelkit.runtime import Seed, generator
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -154,6 +156,16 @@ class RegressionResults(Results):
                 raise ModelError("The fit passes through its data, so there are no residuals to plot.")
             axis = "Fitted values" if self._link is IDENTITY else "Linear predictor"
             return diagnostic_panels(self._eta, residuals, standardised, self.design.index, leverage, axis)
+
+    def plot_fit(
+        self, x: str | None = None, *, by: str | None = None, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Figure":
+        """The data against the predictor `x`, with the fit and its bands; one fit for each level of `by`.
+
+        Other predictors are held at their median or commonest level. The points are not adjusted for them.
+        """
+        with np.errstate(all="ignore"):
+            return Section.of(self.design, x, by).plot(self._observed, self._interval, check_alpha(alpha), ax)
 
     # What a subclass may change.
 

@@ -18,7 +18,7 @@ tails <- lapply(1:200, function(i) {
 tables <- lapply(1:80, function(i) {
   n <- sample(1:4, 1)
   se <- abs(signif(rnorm(n) * 10^(sample(-6:6, 1) + sample(-1:1, n, TRUE)), 7))
-  estimate <- signif(se * rnorm(n) * 10^sample(0:2, 1), 7)
+  estimate <- signif(se * rnorm(n) * 10^sample(-2:5, 1), 7)
   m <- signif(cbind(estimate, se, estimate / se, 2 * pt(-abs(estimate / se), 20)), 10)
   dimnames(m) <- list(strrep("x", sample(c(1:12, 40, 50, 60), n)), c("Estimate", "Std. Error", "t value", "Pr(>|t|)"))
   list(rows = I(rownames(m)), values = t(m), lines = I(capture.output(printCoefmat(m, digits = 4))))

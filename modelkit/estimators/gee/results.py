@@ -99,10 +99,6 @@ class GeeResults(GeneralisedResults):
         columns = {"Estimate": self._coef, "Std.err": se, "Wald": z**2, "Pr(>|W|)": pvalues}
         aliased = f" ({self._aliased.sum()} not defined because of singularities)" if self._aliased.any() else ""
         table = coefficient_table(self._names, columns, heading=f" Coefficients:{aliased}")
-        width = max((len(cell) for column in table.columns[:2] for cell in column.cells), default=0)
-        estimates, errors, *tests = table.columns
-        errors = replace(errors, cells=[cell.rjust(width) for cell in errors.cells])  # as wide as the estimates
-        table = replace(table, columns=[estimates, errors, *tests])
         theta = f" with theta = {format_number(t, 4)}" if (t := getattr(self.family, "theta", None)) else ""
         lines = [
             f"Family: {self.family.printed_name}{theta}, link: {self._link.name}",
