@@ -136,10 +136,10 @@ def cross_validate(
 def _number_of_folds(folds: object, units: Units) -> int:
     if units.count < 2:
         raise ModelError(f"Cross-validation needs at least 2 {units.noun}s, and there is 1.")
-    if isinstance(folds, str):
-        if folds.lower() != "loo":
-            raise ModelError(f"folds must be a number or 'loo', not {folds!r}. To keep groups together, pass groups=.")
+    if isinstance(folds, str) and folds.lower() == "loo":
         return units.count
+    if isinstance(folds, str) or pd.api.types.is_list_like(folds):
+        raise ModelError("folds must be a number or 'loo'. For folds of your own, pass groups= and folds='loo'.")
     count = min(FOLDS, units.count) if folds is None else check_count("folds", folds, least=2)
     if count > units.count:
         raise ModelError(f"{counted(units.count, units.noun)} cannot fill {count} folds. Use fewer, or folds='loo'.")

@@ -151,8 +151,11 @@ def _distance(probabilities: FloatArray, side: Side) -> float:
 def _against_distribution(
     sample: Sample, cdf: Callable[[FloatArray], Any], notes: tuple[str, ...], side: Side
 ) -> HypothesisTest:
-    with np.errstate(all="ignore"):
-        probabilities = np.asarray(cdf(np.sort(sample.values)), dtype=float)
+    try:
+        with np.errstate(all="ignore"):
+            probabilities = np.asarray(cdf(np.sort(sample.values)), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"The distribution function must take an array, and failed on one: {error}") from error
     if probabilities.shape != (sample.n,) or not (np.diff(probabilities, prepend=0, append=1) >= -1e-12).all():
         raise ModelError("The distribution function must rise from 0 to 1 over an array. Check its parameters.")
     d, ties = _distance(probabilities, side), has_ties(sample.values)

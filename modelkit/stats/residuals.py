@@ -171,8 +171,8 @@ def ljung_box_test(
 ) -> HypothesisTest:
     """The test that a series, or a fit's residuals, has no autocorrelation: Q = n(n + 2)·Σ rₖ² / (n − k) up to `lags`.
 
-    `lags` is by default 10, or n/5 if that is less, and at least fitdf + 3 for a fitted series. The test has
-    lags − fitdf degrees of freedom, where `fitdf` is by default the fit's number of ARMA coefficients.
+    `lags` is by default 10 (two periods of a seasonal model), or n/5 if that is less, and at least fitdf + 3 for a
+    fitted series. The test has lags − fitdf degrees of freedom; `fitdf` is by default the fit's ARMA coefficients.
 
     >>> import modelkit as mk
     >>> mk.stats.ljung_box_test(mk.datasets.load("faithful").waiting, lags=5).df
@@ -183,7 +183,8 @@ def ljung_box_test(
     sample.require(3)
     sample.require_spread()
     n, fitdf = sample.n, fitted if fitdf is None else check_count("fitdf", fitdf, least=0)
-    lags = max(min(10, n // 5), fitdf + 3 if fitdf else 1) if lags is None else check_count("lags", lags)
+    usual = 2 * seasonal[-1] if is_model(x) and (seasonal := getattr(x, "seasonal", None)) else 10
+    lags = max(min(usual, n // 5), fitdf + 3 if fitdf else 1) if lags is None else check_count("lags", lags)
     if not fitdf < lags < n:
         raise ModelError(f"lags must be more than fitdf, {fitdf}, and less than the {n} values, not {lags}.")
     q = float(n * (n + 2) * np.sum(autocorrelations(series, lags)[1:] ** 2 / (n - np.arange(1, lags + 1))))

@@ -122,9 +122,11 @@ class Given:
         """One variable as numbers, NaN where missing."""
         name = self.names[position]
         values = as_numbers(name, name, self.variables[position])
-        if (np.abs(values) > 1e150).any():
-            count = counted(int((np.abs(values) > 1e150).sum()), "value")
-            raise ModelError(f"{name} has {count} that are infinite or beyond 1e150. Drop, recode or rescale them.")
+        if infinite := int(np.isinf(values).sum()):
+            raise ModelError(f"{name} is infinite in {counted(infinite, 'row')}. Drop or recode them.")
+        size = np.nanmax(np.abs(values), initial=0)
+        if size and not 1e-120 < size < 1e120:
+            raise ModelError(f"The values of {name}, up to {size:.0e}, are too extreme to be squared. Rescale them.")
         return values
 
     def require_single(self) -> None:

@@ -131,6 +131,13 @@ def test_a_constant_statistic_has_an_interval_of_one_point():
         assert_close(result.conf_int(method=method), [2, 2])
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_units_do_not_matter(unit):
+    plain, scaled = (mk.bootstrap(sample, np.mean, B=99, seed=1) for sample in (X, X * unit))
+    assert_close(scaled.bse, plain.bse * unit)
+    assert_close(scaled.conf_int(0.3, "bca"), plain.conf_int(0.3, "bca") * unit)
+
+
 def test_the_histogram_holds_all_replicates():
     figure = mk.bootstrap(X, lambda x: {"$a$": x.mean(), "b": x.std()}, B=200, seed=1).plot()
     assert [ax.get_xlabel() for ax in figure.axes] == [r"\$a\$", "b"]

@@ -105,6 +105,8 @@ def test_random_effects_are_drawn_with_their_groups():
     fit = fitted("shared ~ x + (1 | id)")
     groups = mk.bootstrap(fit, lambda fit: len(fit.effect("id")), B=3, seed=1)
     assert groups.replicates.tolist() == [40] * 3
+    parametric = mk.bootstrap(fit, kind="parametric", B=30, seed=1)
+    assert_close(parametric.bse, fit.bse, rtol=0.35)  # with the fitted effects kept, the intercept's is half of it
     with pytest.raises(mk.ModelError, match="lack the random effects"):
         mk.bootstrap(fit, kind="wild")
 
@@ -139,6 +141,13 @@ def test_a_level_that_is_not_drawn_fails_the_replicate():
         fast, slow = mk.bootstrap(fit, B=60, seed=1), one_by_one(fit, B=60, seed=1)
     assert fast.n_failed == slow.n_failed == pytest.approx(60 / np.e, abs=10)
     assert_close(fast.replicates, slow.replicates)
+
+
+def test_resamples_that_are_fitted_exactly_give_no_t_interval():
+    with pytest.warns(mk.ModelWarning, match="failed"):
+        result = mk.bootstrap(fitted("y ~ x", data=DATA[:3]), B=50, seed=1)
+    with pytest.raises(mk.ModelError, match="standard errors are 0"):
+        result.conf_int(0.2, "t")
 
 
 def test_counts_of_successes_are_simulated_from_their_trials():

@@ -59,6 +59,11 @@ def test_ljung_box_takes_whitened_residuals_in_order_of_time_and_loses_the_fitte
     assert (test.df, test.pvalue) == (5, pytest.approx(wanted.pvalue, rel=1e-5))
 
 
+def test_a_seasonal_model_is_tested_over_two_periods():
+    fit = mk.Model("y ~ 1", mk.datasets.load("Drivers"), "arima", order=(0, 0, 0), seasonal=(1, 0, 0, 12)).fit()
+    assert ljung_box_test(fit).df == 24 - 1
+
+
 @pytest.mark.parametrize("test", [*TESTS, mk.check_assumptions])
 def test_a_perfect_fit_and_an_unfitted_model_are_refused(test):
     model = mk.Model("I(0.1 * x + 0.3) ~ x", DATA)

@@ -99,6 +99,8 @@ def test_tiny_and_tied_samples_get_an_answer_or_a_refusal_but_never_nan(test):
         (lambda: stats.t_test(X, [1.0]), "only one value: 'y'"),
         (lambda: stats.t_test(X, [np.nan]), "y has 0 usable values"),
         (lambda: stats.t_test([1, 2, np.inf]), "infinite"),
+        (lambda: stats.t_test(X * 1e-200), "Rescale"),
+        (lambda: stats.ks_test(X, float), "must take an array"),
         (lambda: stats.t_test(["1,5", "2,5"]), "must be numbers"),
         (lambda: stats.t_test(X, 0), "Options go by keyword"),
         (lambda: stats.t_test(SLEEP, "extra ~ group"), "formula first"),

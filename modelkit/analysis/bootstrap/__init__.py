@@ -57,7 +57,9 @@ def bootstrap(
     """
     for name, function in {"statistic": statistic, "se": se, "sampler": sampler}.items():
         if function is not None and not callable(function):
-            raise ModelError(f"{name} must be a function, not {function!r:.60}. Two samples go in a tuple: (x, y).")
+            raise ModelError(
+                f"{name} must be a function, not {function!r:.60}. Options go by keyword; two samples go in a tuple."
+            )
     kind = kind if kind is None else check_choice("kind", kind, (*FIT_KINDS, "exact"))
     if kind == "exact" and not is_model(data):
         unused = {"B": B, "se": se, "sampler": sampler, "block": block, "seed": seed, "executor": executor}

@@ -196,6 +196,8 @@ FIT_KINDS = ("pairs", *_NEW_RESPONSES)
 
 def estimates(fit: Results) -> "pd.Series[Any]":
     if isinstance(fit, RegressionResults):
+        if not fit._names:
+            raise ModelError("The fit has no coefficients. Say what to bootstrap: statistic=lambda fit: ...")
         return fit.params
     table = fit.tidy()
     if not {"term", "estimate"} <= set(table.columns) or table["term"].duplicated().any():
@@ -228,8 +230,8 @@ def fit_scheme(fit: Results, kind: str | None, block: object) -> FitScheme:
         raise ModelError(f"kind={kind!r} needs a regression, which this fit by {name} is not. Use kind='pairs'.")
     if kind != "parametric":
         _check_residuals(fit, kind, units)
-    elif has_random_effects(fit) and not hasattr(fit, "_draw_anew"):
-        raise ModelError("This fit simulates only with its fitted random effects, which hides their variance.")
+    elif np.isnan(fit.scale):
+        raise ModelError("The fit has no residual degrees of freedom, and so no variance to draw with.")
     return _NEW_RESPONSES[kind](fit, units)
 
 

@@ -142,7 +142,7 @@ class Job:
             values = np.array(run_tasks(partial(self._without, sample, count), groups, "Jackknife"))
             influences.append((values.mean(axis=0) - values) * (1 - 1 / len(groups)))
         influence = np.vstack(influences)
-        size = np.linalg.norm(influence, axis=0)
+        size = np.hypot.reduce(influence, axis=0)
         moves = size > 1e-14 * np.abs(self.estimate)  # a median among ties does not
         return np.asarray(np.where(moves, np.sum((influence / np.where(moves, size, 1)) ** 3, axis=0) / 6, 0))
 

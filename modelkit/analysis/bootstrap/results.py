@@ -146,7 +146,8 @@ class Bootstrap(BootstrapDistribution):
     @cached_property
     def _moments(self) -> tuple[FloatArray, FloatArray]:
         changes = self._batch.values - self._job.estimate
-        return changes.mean(axis=0), changes.std(axis=0, ddof=1)
+        size = 2.0 ** np.frexp(np.abs(changes).max(axis=0))[1]  # so that squares neither overflow nor vanish
+        return changes.mean(axis=0), size * (changes / size).std(axis=0, ddof=1)
 
     def _values(self, position: int) -> tuple[FloatArray, FloatArray | None]:
         return self._batch.values[:, position], None
@@ -177,6 +178,7 @@ class Bootstrap(BootstrapDistribution):
         """θ − se·q, for the quantiles q of (θ* − θ) / se*."""
         job, (values, errors, _) = self._job, self._with_errors
         assert job.error is not None and errors is not None
+        errors = np.where(errors < 1e-10 * job.error, 0, errors)  # of a resample that is fitted exactly
         pivots = np.where(values == job.estimate, 0, (values - job.estimate) / errors)
         quantiles = order_quantiles(pivots, np.tile(tails[::-1], (len(job.estimate), 1)))
         limits = job.estimate[:, None] - job.error[:, None] * quantiles
