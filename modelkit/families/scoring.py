@@ -4,7 +4,7 @@ The IRLS step is β ← β + (X'WX)⁻¹X'u, with the working weights W and the 
 share of the deviance, of X'u and of X'WX, and the shares add up. All coefficients here are the centred matrix's.
 
 Most of a pass goes into X'WX. So a large problem starts from the fit to a sample of its rows, and takes its first
-steps with the sample's X'WX. It ends as any other does, with X'WX of all rows and the same test of convergence.
+steps with the sample's X'WX. It ends as any other does, with X'WX of all rows and a test of convergence.
 """
 
 from dataclasses import dataclass, replace
@@ -18,11 +18,13 @@ from modelkit.families.family import Binomial, Family, InverseGaussian, Outcome,
 from modelkit.families.irls import TOLERANCE, Descent, Step, descend, no_valid_start
 from modelkit.families.links import IDENTITY
 from modelkit.numerics.arrays import FloatArray, IntArray
-from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.least_squares import LeastSquares, factorise, is_small, require_room, uncentre
 from modelkit.numerics.model_matrix import Block, CrossProducts, ModelMatrix
 
 SAMPLE_SHARE = 10  # one row in so many
+# In many rows, a gain of SLACK times the tolerance can be spread so thinly that no η moves by more than STILL. The
+# step is then too small to change X'WX, and saves a pass if it is taken as the last.
+SLACK, STILL = 100, 1e-5
 PATIENCE = 15  # iterations of Fisher scoring before Newton's method takes over
 
 
@@ -53,6 +55,15 @@ class Maximum:
 
 
 @dataclass(frozen=True)
+class Start:
+    """Where the scoring begins."""
+
+    coef: FloatArray | None = None  # None to begin from the data themselves
+    passes: int = 1
+    is_settled: bool = False  # whether the next step is expected to move no η by more than STILL
+
+
+@dataclass(frozen=True)
 class Problem:
     """The likelihood of g(μ) = Xβ + offset."""
 
@@ -64,7 +75,8 @@ class Problem:
     def maximise(self, start: FloatArray | None = None, tolerance: float = TOLERANCE) -> Maximum:
         """The maximum likelihood estimates, from `start` (coefficients of the matrix as given) if that is valid."""
         require_room(self.matrix)
-        coef, passes = self._near_maximum(tolerance) if start is None else (self.matrix.to_centred(start), 0)
+        near = self._near_maximum(tolerance) if start is None else Start(self.matrix.to_centred(start), 0)
+        coef, passes, tolerance = near.coef, near.passes, SLACK * tolerance if near.is_settled else tolerance
         is_newton = self.family.link.name == self.family.canonical_link  # then the two methods are one
         end = self._descend(coef, tolerance, 100 if is_newton else PATIENCE)
         if not (end.converged or is_newton):  # the expected curvature is a poor guide here, as with a gross outlier
@@ -197,26 +209,28 @@ class Problem:
             return None
         return factorise(self.matrix, lambda rows: terms_of(rows).weights, totals.products).unscaled.times(totals.score)
 
-    def _near_maximum(self, tolerance: float) -> tuple[FloatArray | None, int]:
-        """Coefficients near the maximum and the passes that they took, by way of a sample; None if it is no guide."""
+    def _near_maximum(self, tolerance: float) -> Start:
+        """A start near the maximum by way of a sample, if there is one and it is a guide."""
         rows = self.sample()
         if rows is None or not self.outcome.weights[rows].any():
-            return None, 1
+            return Start()
         matrix = replace(self.matrix.take(rows), origin=self.matrix.shift)
         part = Problem(self.family, self.outcome.take(rows), matrix, None if self.offset is None else self.offset[rows])
         rough = 0.1 / len(rows)  # well within the sample's own error
         try:
-            end = part._descend(part._near_maximum(rough)[0], rough, max_iterations=10)
+            end = part._descend(part._near_maximum(rough).coef, rough, max_iterations=10)
         except ModelError:
-            return None, 1
+            return Start()
         if not end.converged:
-            return None, 1
-        share = float(part.outcome.weights.sum() / self.outcome.weights.sum())
-        inverse, enough = end.step.solution.unscaled.scaled(share), tolerance * end.step.size / share
-        return self._steps_with(inverse, end.coef + end.step.change, enough)
+            return Start()
+        return self._steps_with(part, end.step, end.coef + end.step.change, tolerance)
 
-    def _steps_with(self, inverse: Covariance, coef: FloatArray, enough: float) -> tuple[FloatArray | None, int]:
-        """Steps with a fixed guess at (X'WX)⁻¹, while each cuts the gain tenfold and the next would exceed `enough`."""
+    def _steps_with(self, part: "Problem", last: Step[LeastSquares], coef: FloatArray, tolerance: float) -> Start:
+        """Steps with the X'WX of a sample's last step, for as long as each cuts the gain tenfold."""
+        share = float(part.outcome.weights.sum() / self.outcome.weights.sum())
+        inverse, enough = last.solution.unscaled.scaled(share), tolerance * last.size / share
+        # The sample shows how far η moves if it has rows for every column, and if η has no units.
+        can_tell = not (last.solution.aliased.any() or self.family.has_edge)
         gains: list[float] = []
         while True:
             score = self._score(coef)
@@ -224,10 +238,14 @@ class Problem:
             gains.append(float(change @ score))
             rate = gains[-1] / gains[-2] if len(gains) > 1 else 0.01
             if not rate < 0.1:  # if even the first step did not help, the sample is no guide
-                return coef if len(gains) > 2 or rate < 0.5 else None, len(gains)
-            coef = coef + change
-            if not gains[-1] * rate > enough:
-                return coef, len(gains)
+                return Start(coef if len(gains) > 2 or rate < 0.5 else None, len(gains))
+            coef, next_gain = coef + change, gains[-1] * rate
+            if not next_gain > enough:
+                return Start(coef, len(gains))
+            if can_tell and next_gain <= SLACK * enough:
+                moves = part.matrix @ part.matrix.from_centred(change)
+                if np.abs(moves).max() * np.sqrt(rate) < STILL:
+                    return Start(coef, len(gains), is_settled=True)
 
 
 class _NewtonProblem(Problem):

@@ -17,6 +17,7 @@ Selection: TypeAlias = slice | IntArray | BoolArray
 Value = TypeVar("Value")
 
 BLOCK_ROWS = 2**15  # enough that numpy's work outweighs the interpreter's, which threads must take turns at
+MOST_VALUES = 400_000  # of a block; beyond about this, BLAS starts threads of its own for a product with a vector
 FEWEST_ROWS = 4096  # of a block, however many columns it has
 NARROW = 40  # numeric columns up to which blocks are spread over threads; beyond it BLAS has threads of its own
 
@@ -178,9 +179,9 @@ class ModelMatrix:
         if self.n <= FEWEST_ROWS:
             return iter([work(self.block(slice(0, self.n)))])
         width = len(self._numeric_columns)
-        step = max(min(BLOCK_ROWS, 16 * BLOCK_ROWS // max(width, 1)), FEWEST_ROWS, *(part.count for part in self.cells))
+        step = max(min(BLOCK_ROWS, MOST_VALUES // max(width, 1)), FEWEST_ROWS, *(part.count for part in self.cells))
         slices = [slice(start, min(start + step, self.n)) for start in range(0, self.n, step)]
-        spread = map_blocks if width <= NARROW and self._table_values <= 16 * BLOCK_ROWS else map
+        spread = map_blocks if width <= NARROW and self._table_values <= MOST_VALUES else map
         return spread(lambda rows: work(self.block(rows)), slices)
 
     @cached_property
