@@ -8,6 +8,8 @@ The scale then takes its best value for the new ratios of the variances. The REM
 responses, and comes to rest exactly where Newton's method does.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from modelkit.latent.laplace import Laplace
@@ -17,9 +19,11 @@ from modelkit.latent.search import Point, first_quadratic
 from modelkit.numerics.arrays import FloatArray
 from modelkit.runtime import progress_bar
 
-MAX_ITERATIONS = 20_000
+MAX_ITERATIONS = 10_000
 TOLERANCE = 1e-7  # of the log likelihood that is still to be gained
 CHECK_EVERY = 10
+FIRST_TRY_OF_ZERO = 100
+PLAIN_STEPS = 500  # a small variance can need a hundred times as many
 
 
 def expectation_maximisation(model: LatentModel) -> Minimum[Point]:
@@ -27,16 +31,8 @@ def expectation_maximisation(model: LatentModel) -> Minimum[Point]:
     start, lower, upper = model.layout.search_range(quadratic.gram)
 
     def e_step(theta: FloatArray, coef: FloatArray | None) -> Laplace:
+        theta = np.clip(theta, lower, upper)
         return Laplace(model, quadratic.mode(theta) if model.is_linear else find_mode(model, theta, coef))
-
-    def with_zeros(point: Laplace) -> Laplace:
-        """EM nears a variance of zero ever more slowly, so try zero itself for each one that is fading away."""
-        fading = (point.gradient < 0) & (np.diag(point.hessian) < -1.5 * point.gradient) & (point.theta < upper)
-        for k in np.flatnonzero(fading):
-            trial = e_step(np.where(np.arange(len(upper)) == k, upper, point.theta), point.mode.coef)
-            if trial.value < point.value and trial.gradient[k] < 0:
-                point = trial
-        return point
 
     point, path = e_step(start, None), []
     with progress_bar(0, "EM") as advance:  # the number of steps is not known in advance
@@ -45,9 +41,26 @@ def expectation_maximisation(model: LatentModel) -> Minimum[Point]:
             if iteration % CHECK_EVERY == 0:  # small steps alone do not show that EM has arrived
                 if -point.gradient @ newton_step(point, lower, upper) < TOLERANCE:
                     return Minimum(point, True, path)
-                if iteration >= 10 * CHECK_EVERY:
-                    point = with_zeros(point)
-            growth = np.maximum(1 + 2 * point.gradient / point.prior_traces[0], 0.01)
-            point = e_step(np.clip(point.theta - np.log(growth), lower, upper), point.mode.coef)
+                if iteration >= FIRST_TRY_OF_ZERO:
+                    point = _with_zeros(point, e_step, upper)
+            rank = point.prior_traces[0]
+            if iteration >= PLAIN_STEPS:  # dividing by the effective rank instead takes longer steps the same way
+                longer = e_step(_m_step(point, np.maximum(rank - point.traces[0], 1e-6)), point.mode.coef)
+                point = longer if longer.value < point.value else point
+            point = e_step(_m_step(point, rank), point.mode.coef)
             advance(1)
     return Minimum(point, False, path)
+
+
+def _m_step(point: Laplace, rank: FloatArray) -> FloatArray:
+    return np.asarray(point.theta - np.log(np.maximum(1 + 2 * point.gradient / rank, 0.01)))
+
+
+def _with_zeros(point: Laplace, e_step: Callable[[FloatArray, FloatArray], Laplace], upper: FloatArray) -> Laplace:
+    """EM nears a variance of zero ever more slowly, so try zero itself for each one that is fading away."""
+    fading = (point.gradient < 0) & (np.diag(point.hessian) < -1.5 * point.gradient) & (point.theta < upper)
+    for k in np.flatnonzero(fading):
+        trial = e_step(np.where(np.arange(len(upper)) == k, upper, point.theta), point.mode.coef)
+        if trial.value < point.value and trial.gradient[k] < 0:
+            point = trial
+    return point

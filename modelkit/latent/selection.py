@@ -35,7 +35,7 @@ class Selection:
         return Selection(curvatures, directions, float(np.sum(spread * (point.mode.gram @ spread))) / point.scale)
 
     def spread_df(self, mode: Mode, coordinates: Sequence[tuple[IntArray, FloatArray]]) -> float:
-        """Through L(θ), taken to be upper triangular in the given coordinates: (positions, matrix) for each part of x."""
+        """Through L(θ), which is upper triangular in these coordinates: (positions, matrix) for each part of x."""
         covariance = mode.factor.solve(np.eye(len(mode.coef)))
         change = linalg.block_diag(*(matrix for _, matrix in coordinates))
         order = np.concatenate([positions for positions, _ in coordinates])

@@ -2,7 +2,7 @@
 
 A term with an unpenalised part gets the Wald test of Wood (2013, Biometrika 100, 221-228), on as many of its leading
 principal components as it has degrees of freedom. One without gets the test of a variance component of Wood (2013,
-Biometrika 100, 1005-1010), as does any term too large to be written out.
+Biometrika 100, 1005-1010), as does a term too large to be written out that has many degrees of freedom.
 """
 
 import math
@@ -19,6 +19,7 @@ from modelkit.numerics.chi2_mixture import mixture_pvalue
 from modelkit.numerics.distributions import f_pvalue
 
 MOST_WRITTEN_OUT = 600
+MOST_COMPONENTS = 30
 
 
 def is_small(size: int, total: int) -> bool:
@@ -50,6 +51,27 @@ class TermTest:
         information = (self.mode.gram @ self._embedded(root))[self.positions]
         vectors = np.linalg.eigh(root.T @ information)[1][:, ::-1]
         z = np.where(reference @ information @ vectors < 0, -1, 1) * (self._scores @ vectors)
+        return self._truncated(z, rank)
+
+    def large_wald(self, rank: float) -> Significance:
+        """The same test, with the leading components found by subspace iteration from a fixed start."""
+        mode, own = self.mode, self.positions
+
+        def informed(coef: FloatArray) -> FloatArray:
+            return (mode.gram @ self._embedded(coef))[own]
+
+        subspace = np.random.default_rng(0).standard_normal((len(own), 2 * int(rank) + 6))
+        for _ in range(4):
+            subspace = np.linalg.qr(mode.factor.solve(self._embedded(informed(subspace)))[own])[0]
+        information = informed(subspace)
+        lengths, directions = np.linalg.eigh(subspace.T @ information)
+        seen = lengths > 1e-10 * lengths[-1]
+        information = information @ (directions[:, seen] / np.sqrt(lengths[seen]))
+        variances, vectors = np.linalg.eigh(information.T @ mode.factor.solve(self._embedded(information))[own])
+        z = mode.coef[own] @ information @ vectors / np.sqrt(self.scale * np.maximum(variances, 1e-14))
+        return self._truncated(z[::-1], rank)
+
+    def _truncated(self, z: FloatArray, rank: float) -> Significance:
         rank = min(max(rank, 1), len(z))
         whole, part = int(rank), rank % 1
         if not part:

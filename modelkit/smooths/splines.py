@@ -1,6 +1,7 @@
 """Splines in one variable."""
 
 import math
+from abc import abstractmethod
 from typing import ClassVar
 
 import numpy as np
@@ -30,9 +31,9 @@ class Curve(Spline):
         self.learn(distinct - self.origin, np.array(spec.knots) - self.origin)
         self.size = self.pieces.coef.shape[2]
 
+    @abstractmethod
     def learn(self, distinct: FloatArray, given_knots: FloatArray) -> None:
         """Set `pieces`, `root` and `null_size`."""
-        raise NotImplementedError
 
     def evaluate(self, values: Values) -> FloatArray:
         return self.pieces(self.numbers(values)[0] - self.origin)

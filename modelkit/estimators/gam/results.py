@@ -14,7 +14,7 @@ from modelkit.families.family import NegativeBinomial
 from modelkit.latent.columns import Columns
 from modelkit.latent.model import Mode
 from modelkit.latent.selection import Selection
-from modelkit.latent.significance import MOST_WRITTEN_OUT, Significance, TermTest, is_small
+from modelkit.latent.significance import MOST_COMPONENTS, MOST_WRITTEN_OUT, Significance, TermTest, is_small
 from modelkit.numerics.arrays import FloatArray, IntArray
 from modelkit.report.display import Paragraph
 from modelkit.report.layouts import coefficient_table, named_values, number_table
@@ -139,6 +139,8 @@ class GamResults(AdditiveResults, Likelihood):
         df_resid = math.inf if self.family.scale_is_known else max(round(self.df_resid), 1)
         test, owners = TermTest(self._mode, structure.positions(j), self.scale, df_resid), structure.penalty_terms
         if term.penalised is None and not is_small(size, structure.layout.size):
+            if term.free.size and self._upper_edf[j] < MOST_COMPONENTS:
+                return test.large_wald(float(self._upper_edf[j]))
             singles, pairs = self._traces
             own = owners == j
             squares = size - 2 * singles[own].sum() + pairs[own][:, own].sum()
