@@ -84,6 +84,10 @@ mixed <- function(formula, REML = TRUE) {
 save_answers(c(
   list(data = frame(d), new_x = new$x, neighbors = lapply(nb, function(j) I(unname(j))), names = names(fits),
        summary = printed(summary(gam(count ~ g + s(x) + s(z), poisson, d, method = "REML", control = tight))),
+       anova = lapply(c(REML = "REML", GCV = "GCV.Cp"), function(method) {
+         fits <- lapply(c(y ~ s(x), y ~ s(x) + s(z)), function(f) gam(f, data = d, method = method, control = tight))
+         as.vector(as.matrix(anova(fits[[1]], fits[[2]], test = "F")))
+       }),
        mixed = list(mixed("y ~ x + (1 | id)"), mixed("y ~ x + (u || id)"), mixed("y ~ x + (0 + u | id)"),
                     mixed("y ~ x + (1 | id) + (1 | item)"), mixed("y ~ x + (1 | id/g)"), mixed("y ~ x + (1 | id)", FALSE))),
   fits), "gam")

@@ -158,6 +158,12 @@ class GamResults(AdditiveResults, Likelihood):
     def _tested_by(self) -> str:
         return "deviance"
 
+    @property
+    def _df_between_fits(self) -> float:
+        """A test of nested fits counts tr(2F − F²), and the allowance for the choice of smoothing on top of it."""
+        upper, edf = float(self._upper_edf.sum()), float(self._edf.sum())
+        return self.nobs - self._rank - upper - min(self._selection_df, upper - edf)
+
     # Print-outs
 
     def _summary_parts(self) -> Parts:

@@ -53,6 +53,12 @@ def test_lme4(wanted):
     assert_close(fit.predict(NEW[["x", "u"]], random="population"), wanted["population"], rtol=1e-5)
 
 
+@pytest.mark.parametrize("method", R["anova"])
+def test_nested_fits_are_compared_as_in_mgcv(method):
+    fits = [mk.Model(formula, DATA, method=method).fit() for formula in ("y ~ s(x)", "y ~ s(x) + s(z)")]
+    assert_close(mk.anova(*fits).to_frame().T, R["anova"][method], rtol=1e-3)
+
+
 def test_the_summary_reads_as_mgcv_s():
     summary, lines = mk.Model("count ~ g + s(x) + s(z)", DATA, family="poisson").fit().summary(), R["summary"]
     smooth = lines.index("Approximate significance of smooth terms:")
