@@ -185,9 +185,7 @@ def _reweight(design: Design, start: FloatArray, estimated: BoolArray, psi: Psi)
             break
     if step.aliased.any():
         names = np.array(design.names)[estimated][step.aliased]
-        warn(
-            f"All rows that determine {listing(names)} have weight zero, so that estimate is arbitrary. Use psi='huber'."
-        )
+        warn(f"All rows that determine {listing(names)} have weight zero, so it is arbitrary. Use psi='huber'.")
     return _Solution(coef, y - design.matrix @ coef, s, converged)
 
 
@@ -204,7 +202,7 @@ def _sandwich(design: Design, scores: FloatArray, slopes: FloatArray) -> Covaria
     J = (basis.Q.T * slopes) @ basis.Q
     if np.linalg.eigvalsh(J)[0] < 1e-12:
         raise ModelError(
-            "cov_type='sandwich' needs rows with small residuals for every coefficient, and some coefficient (of a rare "
+            "cov_type='sandwich' needs rows with small residuals for every coefficient, and one (of a rare "
             "level, say) rests on outliers alone. Use cov_type='classical'."
         )
     bread = Covariance.from_matrix(np.linalg.inv(J))

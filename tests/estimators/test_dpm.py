@@ -6,6 +6,7 @@ from scipy import stats
 
 import modelkit as mk
 from modelkit.estimators.dpm import gibbs
+from modelkit.estimators.dpm.results import split_rhat
 from tests.support import assert_close
 
 FAITHFUL = mk.datasets.load("faithful")
@@ -90,9 +91,16 @@ def test_the_joint_density_integrates_to_one_and_follows_the_units():
 def test_warnings():
     with pytest.warns(mk.ModelWarning, match="truncation binds"):
         dpm("~ eruptions", truncation=3, concentration=5)
-    x = np.random.default_rng(0).normal(size=2000)
-    with pytest.warns(mk.ModelWarning, match="did not converge"):  # this prior needs many more than the first clusters
-        assert not dpm("~ x", {"x": x}, variance_prior=(1e5, 0.05), draws=40, burnin=0).converged
+    with pytest.warns(mk.ModelWarning, match="only 3 different values"):
+        dpm("~ x", {"x": [0, 1, 2] * 20}, draws=20, burnin=0)
+
+
+def test_a_chain_whose_halves_differ_has_not_converged(monkeypatch):
+    assert_close(split_rhat(np.array([0.0, 2, 10, 12])), math.sqrt(1 / 2 + 50 / 2))
+    drift, draw_labels = iter(range(0, 10_000, 50)), gibbs._draw_labels
+    monkeypatch.setattr(gibbs, "_draw_labels", lambda *given: (draw_labels(*given)[0], next(drift)))
+    with pytest.warns(mk.ModelWarning, match="did not converge"):
+        assert not dpm("~ eruptions", draws=20, burnin=0).converged
 
 
 @pytest.mark.parametrize(

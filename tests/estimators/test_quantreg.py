@@ -125,6 +125,13 @@ def test_equivariance(cov_type):
     assert_close(rq("y ~ x + z", mixed, tau=0.3, cov_type=cov_type).params, np.linalg.solve(A, fit.params))
 
 
+@pytest.mark.parametrize("rows", [100, 5000])
+def test_the_size_of_an_outlier_does_not_matter(rows):
+    data = awkward(0, rows)[1]
+    near, far = (rq("y ~ x + z", data.assign(y=data.y.mask(data.index == 0, value))) for value in (1e3, 1e20))
+    assert_close([far.params, far.bse], [near.params, near.bse])
+
+
 def test_weights_repeat_rows_and_aliased_columns_are_dropped():
     counts = np.arange(len(DATA)) % 3
     weighted = rq("y ~ x + I(2 * x) + g", weights=counts, tau=0.37)

@@ -57,7 +57,7 @@ def e_step(points: FloatArray, normals: Normals) -> Moments:
 
     blocks = normals.blocks(len(points))
     parts = map_blocks(of_block, blocks) if len(blocks) > 16 else map(of_block, blocks)
-    return Moments(*map(sum, zip(*parts, strict=True)))
+    return Moments(*(np.add.reduce(sums) for sums in zip(*parts, strict=True)))
 
 
 def m_step(moments: Moments, means: FloatArray, common: bool) -> Normals | None:
@@ -124,7 +124,7 @@ def _short_run(points: FloatArray, count: int, common: bool, start: tuple[int, i
         scores = points @ (axis * np.copysign(1, axis[0]))
         labels = np.argsort(np.argsort(scores, kind="stable")) * count // len(points)
     first = _from_labels(points, labels, count)
-    return first and climb(points, Run((first,)), common, SEARCH)
+    return climb(points, Run((first,)), common, SEARCH) if first else None
 
 
 def _from_labels(points: FloatArray, labels: IntArray, count: int) -> Normals | None:

@@ -74,10 +74,10 @@ class GaussianMixture(Estimator):
                 finished.add(best)
         if not runs:
             raise ModelError(
-                "In every start a component shrank onto a few rows or tied values, where the likelihood has no maximum. "
+                "In every start a component shrank onto a few rows or ties, where the likelihood has no maximum. "
                 f"Use fewer components{'' if common else ' or variances=' + repr('common')}, or look for outliers."
             )
-        self._warn_of_doubts(runs, best)
+        self._warn_of_doubts(runs, best, self._counts(points))
         _warn_if_spurious(runs[best].path[-1], len(points))
         return MixtureResults(
             design=design,
@@ -126,16 +126,18 @@ class GaussianMixture(Estimator):
         count, d = run.path[-1].means.shape
         return -2 * run.llfs[-1] + math.log(len(points)) * parameter_count(count, d, self.variances == "common")
 
-    def _warn_of_doubts(self, runs: dict[int, Run], best: int) -> None:
+    def _warn_of_doubts(self, runs: dict[int, Run], best: int, counts: list[int]) -> None:
         if not runs[best].converged:
             warn(f"EM did not converge: the likelihood is nearly level, as with too many components ({best}).")
         if self.components == "auto" and best == MOST_COMPONENTS:
             warn(f"BIC is least at {best} components, the most that 'auto' tries. Try components=range(1, 21).")
-        asked = self.components if isinstance(self.components, tuple) else range(1, min(best + 1, MOST_COMPONENTS) + 1)
+        asked = (
+            self.components if isinstance(self.components, tuple) else [count for count in counts if count <= best + 1]
+        )
         lost = [count for count in asked if count not in runs]
         if lost and not isinstance(self.components, int):
             warn(
-                f"With {', '.join(map(str, lost))} components, one always shrank onto a few rows or tied values, so BIC "
+                f"With {', '.join(map(str, lost))} components, one always shrank onto a few rows or ties, so BIC "
                 "chose among the other numbers. Look for outliers and ties."
             )
 

@@ -35,7 +35,7 @@ class Sample:
             raise ModelError("The range of a variable is too large or too small to be squared. Rescale it.")
         offset, spread = (values - origin).mean(axis=0), (values - origin).std(axis=0)
         points = (values - origin - offset) / spread
-        unexplained = np.abs(np.linalg.qr(points, mode="r").diagonal()) / np.sqrt(n)
+        unexplained = np.abs(np.diagonal(np.linalg.qr(points, mode="r"))) / np.sqrt(n)
         if (unexplained < 1e-6).any():
             name = variable_names(design)[int((unexplained < 1e-6).argmax())]
             raise ModelError(f"{name} is a linear function of other variables, so they have no density. Leave it out.")

@@ -134,10 +134,8 @@ class QuantileResults(RegressionResults, Likelihood):
         program = Program.of(self.design)
         coefs = [program.coefficients(minimise(program.problem, tau)) for tau in (alpha / 2, 1 - alpha / 2)]
         lower, upper = (rows.matrix @ np.nan_to_num(coef) for coef in coefs)
-        if crossed := np.count_nonzero(lower - upper > 1e-9 * self.scale):
-            warn(
-                f"The two quantiles of the prediction interval cross at {counted(crossed, 'row')}: do not trust it there."
-            )
+        if crossed := int(np.count_nonzero(lower - upper > 1e-9 * self.scale)):
+            warn(f"The quantiles of the prediction interval cross at {counted(crossed, 'row')}: do not trust it there.")
         se = np.abs(upper - lower) / (2 * critical_value(alpha, math.inf))
         fit = self._linear_predictor(rows)
         return {"fit": fit, "se": se, "lwr": np.minimum(lower, upper), "upr": np.maximum(lower, upper)}

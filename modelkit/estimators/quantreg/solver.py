@@ -6,6 +6,7 @@ their loss is linear, so each side is merged into one row. The answer stands onl
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -17,25 +18,34 @@ from modelkit.numerics.arrays import BoolArray, FloatArray
 
 FEW_ROWS = 3000
 BAND_WIDTH = 3.5  # in standard errors of the pilot fit
+LARGEST_SHARE = 0.3  # on each side; a wider band saves nothing
 MOST_REPAIRS = 3
 
 
-def minimise(problem: Problem, tau: float, near: Vertex | None = None) -> Vertex:
-    """The optimal vertex. `near` is that of a similar problem, which saves the pilot fit."""
+def minimise(problem: Problem, tau: float, near: Vertex | None = None, share: float = 0.0) -> Vertex:
+    """The optimal vertex.
+
+    `near` is that of a similar problem, which saves the pilot fit. `share` bounds the share of rows between the two.
+    """
     n, p = problem.X.shape
     rng = np.random.default_rng(1)
-    pilot_rows = (p * n**2) ** (1 / 3)
-    share = BAND_WIDTH * math.sqrt(tau * (1 - tau) * p / pilot_rows) + 4 * p / pilot_rows
-    while n > FEW_ROWS and share < 0.3:
-        try:
-            near = near or _pilot(problem, tau, pilot_rows, rng)
-            vertex = _solve_band(problem, tau, near, *_sure_sides(problem, tau, near, share, rng))
-        except np.linalg.LinAlgError:  # the chosen rows missed a rare level
-            vertex = None
-        if vertex and vertex.optimal:
+    if near and n > FEW_ROWS and (vertex := _solve_near(problem, tau, near, share + 4 * p / n, rng)):
+        return vertex
+    size = (p * n**2) ** (1 / 3)
+    while (
+        n > max(FEW_ROWS, 2 * size)
+        and (share := sampling_share(tau * (1 - tau), p, size) + 4 * p / size) < LARGEST_SHARE
+    ):
+        pilot = _pilot(problem, tau, size, rng)
+        if pilot and (vertex := _solve_near(problem, tau, pilot, share, rng)):
             return vertex
-        near, pilot_rows, share = None, 2 * pilot_rows, 2 * share
+        size *= 2
     return _solve_directly(problem, tau, near.coef if near else _least_squares(problem))
+
+
+def sampling_share(variance: float, p: int, rows: float) -> float:
+    """A bound for the share of rows that a plane misplaces, if it is fitted to so many scores of this variance."""
+    return BAND_WIDTH * math.sqrt(variance * p / rows)
 
 
 def is_unique(problem: Problem, tau: float, vertex: Vertex) -> bool:
@@ -54,13 +64,27 @@ def _solve_directly(problem: Problem, tau: float, start: FloatArray) -> Vertex:
     return descend(problem, tau, nearest_basis(problem, near_optimal_residuals(problem, tau, start)))
 
 
-def _pilot(problem: Problem, tau: float, size: float, rng: np.random.Generator) -> Vertex:
+def _pilot(problem: Problem, tau: float, size: float, rng: np.random.Generator) -> Vertex | None:
     """The fit to a sample that favours rows of high weight or leverage, reweighted to stand for all."""
     importance = (problem.weights + problem.weights.mean()) * problem.norms
     chance = importance * (size / importance.sum())
     rows = np.flatnonzero(rng.random(len(chance)) < chance)
     sample = problem.take(rows, problem.weights[rows] / np.minimum(chance[rows], 1))
-    return _solve_directly(sample, tau, _least_squares(sample))
+    try:
+        return _solve_directly(sample, tau, _least_squares(sample))
+    except np.linalg.LinAlgError:  # the sample missed a rare level
+        return None
+
+
+def _solve_near(problem: Problem, tau: float, near: Vertex, share: float, rng: np.random.Generator) -> Vertex | None:
+    """The optimal vertex, if a band around `near`, or one three times as wide, holds it."""
+    for width in (share, 3 * share):
+        if width < LARGEST_SHARE:
+            with suppress(np.linalg.LinAlgError):  # the band missed a rare level
+                vertex = _solve_band(problem, tau, near, *_sure_sides(problem, tau, near, width, rng))
+                if vertex and vertex.optimal:
+                    return vertex
+    return None
 
 
 def _sure_sides(
@@ -75,7 +99,8 @@ def _sure_sides(
     sample = sample[np.argsort(distances[sample])]
     weight_below = np.cumsum(problem.weights[sample])
     middle = np.searchsorted(weight_below, tau * weight_below[-1])
-    first, last = middle - int(share * len(sample)), middle + int(share * len(sample))
+    reach = int(share * len(sample) + 3 * math.sqrt(tau * (1 - tau) * len(sample)))  # the middle is an estimate too
+    first, last = middle - reach, middle + reach
     low = min(distances[sample[first]], 0) if first >= 0 else -np.inf
     high = max(distances[sample[last]], 0) if last < len(sample) else np.inf
     return distances < low, distances > high

@@ -14,7 +14,7 @@ from modelkit.errors import ModelError, warn
 from modelkit.estimators.quantreg.interior import weighted_gram
 from modelkit.estimators.quantreg.problem import Problem, Vertex
 from modelkit.estimators.quantreg.simplex import descend
-from modelkit.estimators.quantreg.solver import minimise
+from modelkit.estimators.quantreg.solver import minimise, sampling_share
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.runtime import run_tasks
 
@@ -78,7 +78,8 @@ def _resampled_fit(problem: Problem, tau: float, near: Vertex, seed: int) -> Flo
     if not _determines_all(problem, counts > 0):
         return None
     rows = np.flatnonzero(counts)
-    return minimise(problem.take(rows, problem.weights[rows] * counts[rows]), tau, near).coef
+    share = sampling_share(tau * (1 - tau), len(near.coef), n)
+    return minimise(problem.take(rows, problem.weights[rows] * counts[rows]), tau, near, share).coef
 
 
 def _determines_all(problem: Problem, rows: BoolArray) -> bool:
@@ -89,7 +90,8 @@ def _determines_all(problem: Problem, rows: BoolArray) -> bool:
 def _local_densities(problem: Problem, tau: float, vertex: Vertex, residuals: FloatArray) -> FloatArray:
     """fᵢ = 2h / xᵢ'(β(τ + h) − β(τ − h)), or 0 where those two planes touch or cross (Hendricks and Koenker)."""
     h = _inner_bandwidth(len(residuals), tau)
-    upper, lower = minimise(problem, tau + h, vertex), minimise(problem, tau - h, vertex)
+    share = h + sampling_share(h, len(vertex.coef), len(residuals))
+    upper, lower = minimise(problem, tau + h, vertex, share), minimise(problem, tau - h, vertex, share)
     rise = problem.X @ (upper.coef - lower.coef)
     apart = rise > np.maximum((upper.noise + lower.noise) * problem.norms, 1e-7 * np.abs(rise).mean())
     return np.where(apart, 2 * h / rise, 0)
@@ -151,5 +153,5 @@ def _inner_bandwidth(n: int, tau: float) -> float:
     return h
 
 
-def _normal_density(z: FloatArray) -> FloatArray:
+def _normal_density(z: FloatArray | float) -> FloatArray:
     return np.asarray(np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi))
