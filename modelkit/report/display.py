@@ -1,12 +1,14 @@
 """Things that show themselves in four formats, and summaries made of them."""
 
+import re
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from modelkit.report.escape import escape_html, escape_latex, escape_markdown
 
 LINE_WIDTH = 80  # R's default
+_GAP = re.compile(r"(?<![:=,\s])\s{2,}(?!on |degrees |\s)")
 
 
 class Display(ABC):
@@ -40,21 +42,23 @@ class Text(Display):
     def __init__(self, text: str) -> None:
         self._text = text
 
-    def _lines(self) -> list[str]:
-        return [" ".join(line.split()) for line in self._text.splitlines() if line.strip()]
+    def _lines(self, escape: Callable[[str], str], gap: str) -> list[str]:
+        """The lines, with `gap` where several spaces set figures apart."""
+        lines = [_GAP.split(line.strip()) for line in self._text.splitlines() if line.strip()]
+        return [gap.join(escape(" ".join(phrase.split())) for phrase in phrases) for phrases in lines]
 
     def __str__(self) -> str:
         return self._text
 
     def to_html(self) -> str:
-        lines = "<br>".join(map(escape_html, self._lines()))
+        lines = "<br>".join(self._lines(escape_html, "&emsp; "))
         return f'<p style="margin:0.5em 0">{lines}</p>' if lines else ""
 
     def to_markdown(self) -> str:
-        return "  \n".join(map(escape_markdown, self._lines()))
+        return "  \n".join(self._lines(escape_markdown, "&emsp; "))
 
     def to_latex(self) -> str:
-        lines = " \\\\\n".join(map(escape_latex, self._lines()))
+        lines = " \\\\\n".join(self._lines(escape_latex, " \\quad "))
         return f"\\noindent {lines}" if lines else ""
 
 

@@ -12,6 +12,8 @@ from modelkit.report.display import LINE_WIDTH, Display, Text
 from modelkit.report.escape import escape_html, escape_latex, escape_markdown
 
 LEGEND = "Signif. codes:  0 ‘***’ 0.001 ‘**’ 0.01 ‘*’ 0.05 ‘.’ 0.1 ‘ ’ 1"
+# No colour of its own, so that it reads in any theme.
+_TABLE_STYLE = "border-collapse:collapse;white-space:nowrap;font-variant-numeric:tabular-nums;color:inherit"
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ class Table(Display):
         body = "\n".join(f"<tr>{line('td', row)}</tr>" for row in rows)
         return (
             f'{Text(self.heading).to_html()}<div style="overflow-x:auto">'
-            '<table style="border-collapse:collapse;white-space:nowrap;font-variant-numeric:tabular-nums">\n'
+            f'<table style="{_TABLE_STYLE}">\n'
             f'<thead><tr style="border-bottom:1px solid">{line("th", header)}</tr></thead>\n'
             f"<tbody>{body}</tbody></table></div>{Text(self._below()).to_html()}"
         )
