@@ -20,7 +20,7 @@ CONCENTRATION_PRIOR = (2.0, 2.0)
 VARIANCE_DF = 4.0
 ROUGH_CLUSTERS = 5
 LARGEST_RHAT = 1.2
-_BRIEFLY = {"truncation": 12, "concentration": 0.5, "draws": 60, "burnin": 40, "seed": 1}
+_BRIEFLY = {"truncation": 12, "concentration": 0.5, "draws": 60, "burnin": 50, "seed": 4}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

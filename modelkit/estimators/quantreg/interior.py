@@ -86,8 +86,11 @@ def _gap(point: _Point) -> float:
 
 def weighted_gram(X: FloatArray, weights: FloatArray) -> FloatArray:
     """X'WX for weights that are not negative."""
-    gram, roots = np.zeros((X.shape[1],) * 2), np.sqrt(weights)
+    gram = np.zeros((X.shape[1],) * 2)
     for rows in row_blocks(*X.shape):
-        block = X[rows] * roots[rows, None]
-        gram += block.T @ block
+        if len(gram) < 20:  # BLAS's symmetric product is the slower one for so few columns
+            gram += (X[rows] * weights[rows, None]).T @ X[rows]
+        else:
+            block = X[rows] * np.sqrt(weights[rows, None])
+            gram += block.T @ block
     return gram

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
+from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, row_blocks
 
 RUN = 256
 
@@ -50,8 +50,10 @@ class Problem:
 
     def residuals(self, vertex: Vertex) -> FloatArray:
         """y − Xβ, exactly zero for the rows on the plane."""
-        residuals = self.y - self.X @ vertex.coef
-        residuals[np.abs(residuals) <= vertex.noise * self.norms] = 0
+        residuals = self.X @ vertex.coef
+        for rows in row_blocks(len(residuals), width=4):  # in place and in the cache
+            block = np.subtract(self.y[rows], residuals[rows], out=residuals[rows])
+            block[np.abs(block) <= vertex.noise * self.norms[rows]] = 0
         return residuals
 
     def nudged_residuals(self, vertex: Vertex, rows: IntArray) -> FloatArray:

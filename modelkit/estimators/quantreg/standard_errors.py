@@ -46,7 +46,7 @@ def sandwich_errors(problem: Problem, tau: float, vertex: Vertex, residuals: Flo
         )
         return sandwich_errors(problem, tau, vertex, residuals, "ker")
     H = weighted_gram(problem.X, problem.weights * densities)
-    J = weighted_gram(problem.X, problem.weights**2)
+    J = weighted_gram(problem.X, problem.weights**2) if np.ptp(problem.weights) else np.eye(len(H))  # X'X = I
     values, vectors = np.linalg.eigh(J)
     root = np.linalg.solve(H, vectors * np.sqrt(np.maximum(values, 0)))
     return Errors(math.sqrt(tau * (1 - tau)) * root, method, n_crossed)
