@@ -74,6 +74,10 @@ def test_gam_as_mgcv():
         mk.anova(fit("t ~ z"), model)
 
 
+def test_nested_gams_as_mgcv():
+    assert_table(mk.anova(fit("t ~ a + x"), fit("t ~ a + s(x)")), WANTED["gam_nested"], atol=1e-4)
+
+
 def test_marginal_means_average_over_a_smooth():
     model = fit("t ~ a + s(x)")
     wanted = [model.predict(model.augment().assign(a=level)).mean() for level in "pqr"]
@@ -106,3 +110,25 @@ def test_a_plug_in_gets_what_its_covariance_allows():
     for function in (mk.step, mk.compare, mk.influence):
         with pytest.raises(mk.ModelError, match=r"likelihood|hat matrix"):
             function(own)
+
+
+class Posterior(RegressionResults):
+    dic = property(lambda self: 100 * self.scale)
+    waic = property(lambda self: self.dic + 1)
+    p_dic = property(lambda self: len(self.params))
+
+
+class Bayesian(Projection):
+    def fit(self, design):
+        return Posterior(**vars(super().fit(design)))
+
+
+def test_a_fit_with_dic_is_compared_by_it_and_gets_no_p_values():
+    small, big = fit("y ~ x", Bayesian()), fit("y ~ x + a", Bayesian())
+    table, gap = mk.compare(small, big).to_frame(), small.dic - big.dic
+    assert list(table) == ["df", "DIC", "dDIC", "WAIC", "dWAIC"]
+    assert_close(table, [[2, small.dic, gap, small.waic, gap], [4, big.dic, 0, big.waic, 0]])
+    with pytest.raises(mk.ModelError, match="posterior intervals"):
+        mk.anova(small, big)
+    with pytest.warns(mk.ModelWarning, match="No one criterion"):
+        mk.compare(small, fit("y ~ x"))
