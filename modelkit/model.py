@@ -63,7 +63,7 @@ def _make_estimator(estimator: object, options: dict[str, Any]) -> Estimator:
     kind = find_estimator(estimator) if isinstance(estimator, str) else type(estimator)
     known = kind._option_names()
     for option in options:
-        if option not in known and (others := estimators_with_option(option)):
+        if option not in (*known, *kind._instead) and (others := estimators_with_option(option)):
             raise ModelError(
                 f"{kind.name} has no option {option!r}. It belongs to {', '.join(others)}: "
                 f"Model(formula, data, {others[0]!r}, {option}=...).{did_you_mean(option, known)}"

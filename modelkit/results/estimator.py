@@ -44,6 +44,7 @@ class Estimator(ABC):
 
     name: ClassVar[str] = "estimator"  # set by `register` if the class has none of its own
     abilities: ClassVar[Abilities] = Abilities()
+    _instead: ClassVar[Mapping[str, str]] = {}  # for an option of R or statsmodels, what to write here
 
     @abstractmethod
     def fit(self, design: Design) -> "Results":
@@ -93,7 +94,7 @@ class Estimator(ABC):
         known = cls._option_names()
         for name in options:
             if name not in known:
-                hint = did_you_mean(name, known)
+                hint = f" Use {cls._instead[name]}." if name in cls._instead else did_you_mean(name, known)
                 raise ModelError(f"{cls.name} has no option {name!r}.{hint} Its options are {listing(known, 30)}.")
 
     def _with_options(self, **options: Any) -> Self:
