@@ -14,7 +14,7 @@ from modelkit.registry import available_estimators, register
 from modelkit.results.base import Results
 
 if _typing.TYPE_CHECKING:
-    from modelkit import correlation, datasets, plugins, spatial, stats, testing, timeseries, variance
+    from modelkit import correlation, datasets, estimators, plugins, spatial, stats, testing, timeseries, variance
     from modelkit.analysis.anova import anova
     from modelkit.analysis.bayes_factor import bayes_factor
     from modelkit.analysis.bootstrap import bootstrap
@@ -36,6 +36,7 @@ __version__ = "0.1.0"
 _LAZY = {
     "correlation": "modelkit.correlation:",
     "datasets": "modelkit.datasets:",
+    "estimators": "modelkit.estimators:",
     "plugins": "modelkit.plugins:",
     "spatial": "modelkit.spatial:",
     "stats": "modelkit.stats:",
@@ -75,6 +76,7 @@ __all__ = [
     "cross_validate",
     "datasets",
     "drop1",
+    "estimators",
     "influence",
     "marginal_means",
     "plugins",

@@ -7,6 +7,7 @@ from functools import cache
 from typing import TypeVar, overload
 
 from modelkit.errors import ModelError, did_you_mean, listing
+from modelkit.estimators import _CLASS_NAMES
 from modelkit.results.estimator import Estimator
 
 ENTRY_POINT_GROUP = "modelkit.estimators"
@@ -100,18 +101,5 @@ def _add_entry_points() -> None:
         _registered.setdefault(entry.name, entry.value)
 
 
-register("aov", "modelkit.estimators.aov:AnalysisOfVariance")
-register("arima", "modelkit.estimators.arima:Arima")
-register("density", "modelkit.estimators.density:KernelDensity")
-register("dpm", "modelkit.estimators.dpm:DirichletProcessMixture")
-register("gam", "modelkit.estimators.gam:AdditiveModel")
-register("gee", "modelkit.estimators.gee:EstimatingEquations")
-register("glm", "modelkit.estimators.glm:GeneralisedLinearModel")
-register("gls", "modelkit.estimators.gls:GeneralisedLeastSquares")
-register("krige", "modelkit.estimators.krige:Kriging")
-register("lm", "modelkit.estimators.lm:LinearModel")
-register("mixture", "modelkit.estimators.mixture:GaussianMixture")
-register("pca", "modelkit.estimators.pca:PrincipalComponents")
-register("pcr", "modelkit.estimators.pcr:ComponentRegression")
-register("quantreg", "modelkit.estimators.quantreg:QuantileRegression")
-register("rlm", "modelkit.estimators.rlm:RobustRegression")
+for _name, _class_name in _CLASS_NAMES.items():
+    register(_name, f"modelkit.estimators.{_name}:{_class_name}")

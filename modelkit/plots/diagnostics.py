@@ -67,6 +67,7 @@ def _leverage_panel(
     reference_line(ax)
     right = min(1.08 * float(leverage.max()), 1.0) or 1.0
     ax.set(xlim=(0, right), ylim=ax.get_ylim())
+    ax.locator_params(axis="x", nbins=5)
     h = np.linspace(right / 200, right, 200)
     for distance, style in ((0.5, "--"), (1, "-")):
         bound = np.sqrt(distance * rank * (1 - h) / h)

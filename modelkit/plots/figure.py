@@ -1,6 +1,5 @@
 """A figure that a notebook shows once. Importing this module imports matplotlib."""
 
-import importlib
 from typing import Any
 
 import matplotlib
@@ -9,13 +8,10 @@ from matplotlib.figure import Figure
 
 
 class _ShownOnce(Figure):
-    def _ipython_display_(self) -> None:
-        # A notebook shows every open figure when the cell ends, so the cell's value must not show it too.
-        backend = matplotlib.get_backend().lower()
-        is_open = pyplot.fignum_exists(getattr(self.canvas.manager, "num", -1))
-        if not (is_open and "inline" in backend):
-            tools: Any = importlib.import_module("IPython.core.pylabtools")
-            importlib.import_module("IPython.display").display_png(tools.print_figure(self), raw=True)
+    def _repr_mimebundle_(self, **_: Any) -> None:
+        # A notebook shows every open figure when the cell ends, so one that is being shown already is closed.
+        if "inline" in matplotlib.get_backend().lower():
+            pyplot.close(self)
 
 
 def new_figure(width: float, height: float) -> Figure:
