@@ -71,8 +71,8 @@ class Approximation:
         """`near` is the working response of a similar model, to start from."""
         model, start = counts.latent_model(root), None
         if near is not None:
-            start = model.quadratic(np.zeros(model.layout.size), near.y, 1 / np.asarray(near.error_variance))
-            start = start.mode(UNIT_PRECISION).coef
+            squares = model.quadratic(np.zeros(model.layout.size), near.y, 1 / np.asarray(near.error_variance))
+            start = squares.mode(UNIT_PRECISION).coef
         mode = find_mode(model, UNIT_PRECISION, start)
         if not mode.converged:
             raise np.linalg.LinAlgError("the field has no mode")

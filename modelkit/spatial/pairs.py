@@ -14,8 +14,8 @@ from modelkit.spatial.sites import Lags, Sites
 
 Value = TypeVar("Value")
 
-TILE = 128  # sites that lie close together
-PARTNERS = 256  # the sites that a tile is paired with at a time
+TILE = 128  # at most so many sites, which lie close together
+PAIRS = 2**15  # in a block, which stays in a core's cache
 
 
 @dataclass(frozen=True)
@@ -48,17 +48,19 @@ class Pairs:
 
         The other pairs in a block are given the distance `far`.
         """
-        order = self.sites.local_order()
+        tiles = _tiles(self.sites.cartesian, np.arange(len(self.sites)))
+        order, ends = np.concatenate(tiles), np.cumsum([0, *map(len, tiles)])
         sites, values = self.sites[order], self.values[order]
         axes = np.ascontiguousarray(sites.cartesian.T)
 
-        def blocks(start: int) -> Iterator[PairBlock]:
-            tile = np.arange(start, min(start + TILE, len(sites)))
+        def blocks(number: int) -> Iterator[PairBlock]:
+            tile = np.arange(ends[number], ends[number + 1])
+            step = PAIRS // len(tile)
             own_sites, own_values = sites[tile], values[tile, None]
             within, doubtful = _partners(axes, tile, reach, sites.geographic)
             for partners in (tile, within, doubtful):
-                for first in range(0, len(partners), PARTNERS):
-                    some = partners[first : first + PARTNERS]
+                for first in range(0, len(partners), step):
+                    some = partners[first : first + step]
                     lags = Lags(own_sites, sites[some])
                     block = PairBlock(order[tile], order[some], lags, lags.distance, own_values - values[some])
                     if partners is tile:
@@ -69,9 +71,8 @@ class Pairs:
                         np.putmask(block.distance, ~block.in_sector(*self.sector), far)
                     yield block
 
-        starts = range(0, len(sites), TILE)
-        with progress_bar(len(starts), "Variogram") as advance:
-            for outcome in map_blocks(lambda start: work(blocks(start)), starts):
+        with progress_bar(len(tiles), "Variogram") as advance:
+            for outcome in map_blocks(lambda number: work(blocks(number)), range(len(tiles))):
                 advance(1)
                 yield outcome
 
@@ -112,6 +113,15 @@ class Pairs:
         return columns[:2].astype(np.intp), columns[2], columns[3]
 
 
+def _tiles(points: FloatArray, rows: IntArray) -> list[IntArray]:
+    """Halve the rows across their longest side until the parts are small."""
+    if len(rows) <= TILE:
+        return [rows]
+    longest = np.ptp(points[rows], axis=0).argmax()
+    first, second = np.split(rows[np.argpartition(points[rows, longest], len(rows) // 2)], [len(rows) // 2])
+    return _tiles(points, first) + _tiles(points, second)
+
+
 def _partners(axes: FloatArray, tile: IntArray, reach: float, geographic: bool) -> tuple[IntArray, IntArray]:
     """The later sites that are within reach of all of a tile's box, and those that may be of some of it.
 
@@ -122,6 +132,5 @@ def _partners(axes: FloatArray, tile: IntArray, reach: float, geographic: bool) 
     nearest = np.sqrt(np.sum(np.maximum(np.maximum(below, above), 0) ** 2, axis=0))
     furthest = np.sqrt(np.sum(np.minimum(below, above) ** 2, axis=0))
     is_within = furthest * (1.6 if geographic else 1.001) < reach  # an arc is at most π/2 times its chord
-    groups = is_within, ~is_within & (nearest <= 1.001 * reach)
-    within, doubtful = (np.random.default_rng(0).permutation(tile[-1] + 1 + np.flatnonzero(g)) for g in groups)
-    return within, doubtful
+    is_doubtful, shuffled = ~is_within & (nearest <= 1.001 * reach), np.random.default_rng(0).permutation
+    return tile[-1] + 1 + shuffled(np.flatnonzero(is_within)), tile[-1] + 1 + shuffled(np.flatnonzero(is_doubtful))

@@ -74,18 +74,16 @@ class Parameters:
         """The longest distance between sites, as that part of the model measures it."""
         return float(self.given.parts[part]._distance(self.widest).max())
 
-    def to_value(self, key: Key, theta: float) -> float:
+    def to_values(self, key: Key, theta: FloatArray) -> FloatArray:
+        """One parameter in the data's units. Angles are turned by 180° together, so that their median is below that."""
         if key.name == "angle":
-            return math.degrees(theta) % 180
-        return self.units[key] * (theta if key == NUGGET else math.exp(theta))
-
-    def to_theta(self, key: Key, value: float) -> float:
-        if key.name == "angle":
-            return math.radians(value)
-        return value / self.units[key] if key == NUGGET else math.log(value / self.units[key])
+            return np.degrees(theta) - 180 * math.floor(np.median(theta) / math.pi)
+        return self.units[key] * (theta if key == NUGGET else np.exp(theta))
 
     def model(self, theta: FloatArray) -> CovarianceModel:
-        return self._template._with({key: self.to_value(key, t) for key, t in zip(self.keys, theta, strict=True)})
+        return self._template._with(
+            {key: float(self.to_values(key, t)) for key, t in zip(self.keys, theta, strict=True)}
+        )
 
     @cached_property
     def bounds(self) -> FloatArray:

@@ -83,7 +83,7 @@ class State(NamedTuple):
 class Chain(NamedTuple):
     theta: FloatArray  # one draw to a row
     coef: FloatArray
-    predictors: FloatArray  # for counts: η less the offset, at the draws that are kept for prediction
+    predictors: dict[int, FloatArray]  # for counts: η less the offset, at the draws that are kept for prediction
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +141,7 @@ class Sampler:
         if not math.isfinite((state := posterior.state(phi)).log_density):
             phi, state = self.centre, posterior.state(self.centre)
         field = FieldChain.start(state.field) if state.field else None
-        path, coefs, predictors = [], [], []
+        path, coefs, predictors = [], [], {}
         with progress_bar(self.burnin + self.draws, "Sampling") as advance:
             for iteration in range(-self.burnin, self.draws):
                 if len(phi):
@@ -150,7 +150,7 @@ class Sampler:
                     field.move(state.field, rng, tune=iteration < 0)
                     coefs.append(state.field.coefficients(field.z)[: state.field.counts.X.shape[1], 0])
                     if iteration >= 0 and iteration % self.keep_every == 0:
-                        predictors.append(state.field.predictor(field.z)[:, 0])
+                        predictors[iteration] = state.field.predictor(field.z)[:, 0]
                 else:
                     coefs.append(state.coef + state.root @ rng.standard_normal(len(state.coef)))
                 path.append(phi)
@@ -158,7 +158,7 @@ class Sampler:
                     proposal = self._adapted(np.array(path[len(path) // 5 :]))
                 advance(1)
         theta = np.array([posterior.prior.theta(phi) for phi in path[self.burnin :]])
-        return Chain(theta, np.array(coefs[self.burnin :]), np.array(predictors))
+        return Chain(theta, np.array(coefs[self.burnin :]), predictors)
 
     def _metropolis(
         self,

@@ -53,7 +53,7 @@ class Standardised:
         """The remainder of each draw, and its slopes in η."""
         eta, outcome = self.predictor(z), self.counts.outcome
         repeated = Outcome(
-            *(np.repeat(values[:, None], eta.shape[1], axis=1) for values in (outcome.y, outcome.weights))
+            np.broadcast_to(outcome.y[:, None], eta.shape), np.broadcast_to(outcome.weights[:, None], eta.shape)
         )
         terms, misfit = self.counts.family.row_terms(repeated, eta + self.counts.offset[:, None]), self.response - eta
         remainder = np.sum(self.weights * misfit**2 - terms.deviances, axis=0) / 2

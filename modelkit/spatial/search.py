@@ -53,6 +53,8 @@ def estimate(
     criterion: Criterion, parameters: Parameters, pilot: Criterion | None = None, scan: bool = True
 ) -> Optimum:
     """The best optimum found. A `pilot`, the same criterion on fewer sites, does the rough search."""
+    if not parameters.keys:
+        return Optimum(np.zeros(0), math.nan, True)
     with progress_bar(0, "Covariance parameters") as advance:
         search, rough = (_Search(each, parameters, advance) for each in (criterion, pilot or criterion))
         starts = rough.starts()[: 2 if pilot and len(parameters.keys) <= 3 else None]
@@ -80,7 +82,7 @@ def hessian(criterion: Criterion, parameters: Parameters, theta: FloatArray, fre
         below, above = (criterion.score(parameters, at).gradient[free] for at in (theta - step, theta + step))
         columns.append((above - below) / (2 * step[position]))
     matrix = np.reshape(columns, (len(columns), len(columns)))
-    return np.asarray(matrix + matrix.T) / 2
+    return np.asarray((matrix + matrix.T) / 2)
 
 
 @dataclass(frozen=True)

@@ -104,7 +104,7 @@ class PoweredExponential(ShapeWithKappa):
     _name, _kappa_search, _largest_kappa = "powered exponential", (0.1, 2), 2
 
     def _correlation(self, u: FloatArray) -> FloatArray:
-        return np.exp(-(u**self._kappa))
+        return np.asarray(np.exp(-(u**self._kappa)))
 
     def _range_slope(self, u: FloatArray, covariance: FloatArray) -> FloatArray:
         return np.asarray(self._kappa * u**self._kappa * covariance)

@@ -167,6 +167,7 @@ def variogram(
     with np.errstate(all="ignore"):
         sites, y = Sites.read(design, names, geographic), design.y_less_offset
         residuals = y - design.matrix @ least_squares(design.matrix, y).coef
+        residuals *= is_more_than_rounding(residuals, y)
         cutoff = (
             default_cutoff(design, names, geographic) if cutoff is None else check_number("cutoff", cutoff, above=0)
         )
@@ -180,6 +181,10 @@ def of_residuals(design: Design, sites: Sites, residuals: FloatArray, cutoff: fl
     sectors = _sectors([0, 45, 90, 135] if turned else None, None, flat=True)
     frame = _Method("matheron", cutoff).table(sites, residuals, sectors, design.index)
     return Variogram(str(design.formula), "matheron", len(sites), cutoff, frame, sites.geographic)
+
+
+def is_more_than_rounding(residuals: FloatArray, y: FloatArray) -> bool:
+    return bool(np.abs(residuals).max() > 1e-14 * np.abs(y).max())
 
 
 def default_cutoff(design: Design, coords: tuple[str, ...], geographic: bool) -> float:

@@ -158,7 +158,7 @@ class VecchiaLikelihood:
         factor = Cholesky.of(model, head)
         vectors = factor.transpose_times(factor.whiten(plain))
         traces, products = slope_products(model, parameters, head.sites, factor.inverse_triangle(), vectors)
-        return np.asarray(traces - np.einsum("jik,ik->j", products, vectors)) / 2
+        return np.asarray((traces - np.einsum("jik,ik->j", products, vectors)) / 2)
 
     def _head_information(self, parameters: Parameters, theta: FloatArray) -> FloatArray:
         head = self.data.take(self._head)

@@ -19,7 +19,7 @@ from modelkit.spatial.likelihood import Cholesky, ExactLikelihood, Observations
 from modelkit.spatial.parameters import Parameters, free_keys, identified
 from modelkit.spatial.search import Optimum, estimate, hessian
 from modelkit.spatial.surface import Surface, likelihood_of
-from modelkit.spatial.variograms import default_cutoff, of_residuals
+from modelkit.spatial.variograms import default_cutoff, is_more_than_rounding, of_residuals
 
 if TYPE_CHECKING:
     from modelkit.estimators.krige.estimator import Kriging
@@ -78,9 +78,8 @@ def _curvature(
 
 
 def free_parameters(survey: Survey, data: Observations, given: CovarianceModel) -> Parameters:
-    variance = float(np.mean(data.y**2))
-    parameters = survey.parameters(given, variance)
-    if not variance > 1e-27 * np.mean(survey.design.y**2):
+    parameters = survey.parameters(given, float(np.mean(data.y**2)))
+    if parameters.keys and not is_more_than_rounding(data.y, survey.design.y):
         raise ModelError(
             f"{survey.design.formula.response} does not vary about its trend, so no covariance can be estimated."
         )
@@ -113,10 +112,10 @@ def fit_gaussian(options: "Kriging", survey: Survey, given: CovarianceModel, nei
     surface = Surface(model, data, neighbors)
     if neighbors is None:
         _check_condition(surface)
-    fields = common_fields(options, survey, surface, given) | {"converged": converged}
+    fields = common_fields(options, survey, surface, given)
     if options.method == "WLS":
-        return KrigingResults(**fields)
-    return LikelihoodKrigingResults(**fields, _estimates=estimates)
+        return KrigingResults(**fields, converged=converged)
+    return LikelihoodKrigingResults(**fields, converged=converged, _estimates=estimates)
 
 
 def _check_condition(surface: Surface) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from modelkit.errors import ModelError, listing
+from modelkit.errors import ModelError, listing, warn
 from modelkit.estimators.glm.separation import find_separation
 from modelkit.estimators.krige.gaussian import PILOT_SITES
 from modelkit.estimators.krige.intervals import Estimates
@@ -21,7 +21,7 @@ from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
 from modelkit.numerics.distributions import critical_value
 from modelkit.results.generalised import GeneralisedResults
 from modelkit.runtime import generator
-from modelkit.spatial.covariances import NUGGET, CovarianceModel
+from modelkit.spatial.covariances import NUGGET, CovarianceModel, Key
 from modelkit.spatial.laplace import Counts, LaplaceLikelihood
 from modelkit.spatial.monte_carlo import maximise_by_simulation
 from modelkit.spatial.parameters import Parameters
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 # A Gaussian field can take any value, so the link must too; and these make the likelihood log-concave.
 LINKS = {"gaussian": ("identity",), "poisson": ("log",), "binomial": ("logit", "probit", "cloglog")}
+SEPARATING_SILL = 100  # on the link's scale, so that nearly all probabilities are 0 or 1
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -132,8 +133,6 @@ def read_counts(survey: Survey, family: Family, outcome: Outcome, given: Covaria
 
 
 def maximise_laplace(counts: Counts, parameters: Parameters, restricted: bool) -> Optimum:
-    if not parameters.keys:
-        return Optimum(np.zeros(0), math.nan, True)
     is_large = len(counts.sites) > 1.5 * PILOT_SITES
     pilot = LaplaceLikelihood(counts.sample(PILOT_SITES) if is_large else counts, True)
     return estimate(LaplaceLikelihood(counts, restricted), parameters, pilot if is_large or not restricted else None)
@@ -165,6 +164,11 @@ def fit_counts(options: "Kriging", survey: Survey, family: Family, outcome: Outc
         llf = -approximation.laplace.value - (survey.log_det / 2 if restricted else 0)
     surface = Surface(parameters.model(theta), working, coef=coef)
     survey.warn_of_extremes(surface.model, parameters)
+    if _is_binary(family, outcome) and Key("psill") in parameters.keys and surface.model._variance > SEPARATING_SILL:
+        warn(
+            "The field all but separates the 0s from the 1s, so its variance is poorly determined and Laplace's "
+            "approximation is rough. Give the psill, or use method='MCMC'."
+        )
     estimates = Estimates(parameters, theta, partial(_curvature, counts, restricted, parameters))
     return CountLikelihoodResults(
         **common_fields(options, survey, surface, parameters.given) | count_fields(counts, survey, outcome),

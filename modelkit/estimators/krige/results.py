@@ -296,7 +296,7 @@ class FieldLikelihood(FieldResults, Likelihood):
 
     @property
     def n_params(self) -> float:
-        return self._survey.X.shape[1] + len(free_keys(self._given))
+        return int(self._survey.X.shape[1]) + len(free_keys(self._given))
 
     def covariance_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
         """The covariance's parameters with Wald intervals on the log scale; NaN where given or at a bound."""

@@ -1,0 +1,211 @@
+"""Bayesian kriging: the prediction is a mixture of kriging distributions, one for each of many posterior draws."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from modelkit.errors import ModelError
+from modelkit.estimators.krige.gaussian import free_parameters, maximise
+from modelkit.estimators.krige.generalised import CountResults, count_fields, maximise_laplace, read_counts
+from modelkit.estimators.krige.results import FieldResults, common_fields
+from modelkit.estimators.krige.survey import Survey
+from modelkit.families.family import Family, Outcome
+from modelkit.families.links import IDENTITY
+from modelkit.formula.design import Rows
+from modelkit.numerics.arrays import FloatArray, row_blocks
+from modelkit.numerics.covariance import Covariance
+from modelkit.report.numbers import format_number
+from modelkit.runtime import generator, run_tasks
+from modelkit.spatial.laplace import Counts, LaplaceLikelihood
+from modelkit.spatial.likelihood import ExactLikelihood, Observations
+from modelkit.spatial.parameters import Parameters
+from modelkit.spatial.posterior import DEFAULT_PRIORS, Chain, Posterior, Prior, Sampler
+from modelkit.spatial.surface import Surface, Targets, likelihood_of
+
+if TYPE_CHECKING:
+    from modelkit.estimators.krige.estimator import Kriging
+
+COMPONENTS = 200  # draws that predictions mix over; twice as many for counts, whose field is drawn too
+TARGETS_AT_ONCE = 10_000
+
+
+def _predict_one(targets: Targets, with_variance: bool, surface: Surface) -> FloatArray:
+    return np.column_stack(replace(surface).predict(targets, with_variance))  # a copy, so that no factor is kept
+
+
+def _simulate_one(targets: Targets, task: tuple[Surface, int, np.random.Generator]) -> FloatArray:
+    surface, count, rng = task
+    return replace(surface).simulate(targets, count, rng)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class BayesianKrigingResults(FieldResults):
+    """`params` are posterior means, and `covariance` has the posterior medians."""
+
+    _components: tuple[Surface, ...]
+    _prior: Prior
+    _samples: FloatArray  # by chain, draw and parameter
+    _sample_names: list[str]
+
+    def _mixture(self, targets: Targets, with_variance: bool) -> tuple[FloatArray, FloatArray]:
+        """Means and variances, with a row for each component."""
+        answers = np.array(run_tasks(partial(_predict_one, targets, with_variance), self._components, "Kriging"))
+        return answers[:, :, 0], answers[:, :, 1]
+
+    def _kriged(self, targets: Targets, with_variance: bool) -> tuple[FloatArray, FloatArray]:
+        mean, variance = np.empty((2, len(targets)))
+        for rows in row_blocks(len(targets), COMPONENTS, TARGETS_AT_ONCE):
+            means, variances = self._mixture(targets[rows], with_variance)
+            mean[rows], variance[rows] = means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+        return mean, variance
+
+    def _interval(self, rows: Rows, kind: str, alpha: float, on_link: bool) -> dict[str, FloatArray]:
+        """The limits are the mixture's quantiles."""
+        if kind == "prediction" and self._link is not IDENTITY:
+            return super()._interval(rows, kind, alpha, on_link)
+        targets, answers = self._survey.targets(rows), np.empty((4, rows.n))
+        nuggets = np.array([[surface.model._noise * (kind == "prediction")] for surface in self._components])
+        for some in row_blocks(rows.n, COMPONENTS, TARGETS_AT_ONCE):
+            with self._running():
+                means, variances = self._mixture(targets[some], True)
+            spread = np.sqrt(variances + nuggets)
+            answers[0, some], answers[1, some] = (
+                means.mean(axis=0),
+                np.sqrt(np.mean(spread**2, axis=0) + means.var(axis=0)),
+            )
+            answers[2, some], answers[3, some] = (
+                _quantile(means, spread, alpha / 2),
+                -_quantile(-means, spread, alpha / 2),
+            )
+        link, (eta, lower, upper) = IDENTITY if on_link else self._link, self._base(rows) + answers[[0, 2, 3]]
+        se = answers[1] * link.slope(eta)
+        return {"fit": link.inverse(eta), "se": se, "lwr": link.inverse(lower), "upr": link.inverse(upper)}
+
+    def _conditional_draws(self, targets: Targets, count: int, rng: np.random.Generator) -> FloatArray:
+        """Each draw comes from a component of its own, as far as they go."""
+        chosen = np.resize(rng.permutation(len(self._components)), count)
+        used, counts = np.unique(chosen, return_counts=True)
+        tasks = list(zip([self._components[j] for j in used], counts.tolist(), rng.spawn(len(used)), strict=True))
+        draws = np.empty((len(targets), count))
+        draws[:, np.argsort(chosen)] = np.hstack(run_tasks(partial(_simulate_one, targets), tasks, "Simulating"))
+        return draws
+
+    @property
+    def _test_df(self) -> float:
+        return math.inf
+
+    @property
+    def _tested_by(self) -> str:
+        return "nothing"
+
+    def _prior_lines(self) -> list[str]:
+        lines = [] if self._survey.trend_is_known else ["  Trend: flat"]
+        for key in self._prior.parameters.keys:
+            shape = "uniform"
+            if key.name in DEFAULT_PRIORS:
+                low, high = (format_number(limit, 3) for limit in self._prior.limits(key))
+                shape = f"log-normal, 95% between {low} and {high}"
+            lines.append(f"  {self.covariance._label(key)}: {shape}")
+        return ["Priors:", *lines]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class BayesianCountResults(BayesianKrigingResults, CountResults):
+    """Bayesian kriging of counts or proportions."""
+
+
+def _quantile(means: FloatArray, spread: FloatArray, probability: float) -> FloatArray:
+    """Of each column's mixture of normals, by Newton's method, with bisection where a step leaves the bracket."""
+    own = means + special.ndtri(probability) * spread
+    low, high, point = own.min(axis=0), own.max(axis=0), own.mean(axis=0)
+    spread, enough = np.maximum(spread, 1e-300), 1e-6 * (high - low)
+    open_columns = np.arange(len(point))
+    for _ in range(40):
+        at, sd = point[open_columns], spread[:, open_columns]
+        z = (at - means[:, open_columns]) / sd
+        excess = special.ndtr(z).mean(axis=0) - probability
+        low, high = np.where(excess < 0, at, low), np.where(excess < 0, high, at)
+        ahead = at - excess * math.sqrt(2 * math.pi) / np.mean(np.exp(-(z**2) / 2) / sd, axis=0)
+        point[open_columns] = np.where((low <= ahead) & (ahead <= high), ahead, (low + high) / 2)
+        moving = np.abs(point[open_columns] - at) > enough[open_columns]
+        open_columns, low, high = open_columns[moving], low[moving], high[moving]
+    return np.asarray(point)
+
+
+def _prior(options: "Kriging", parameters: Parameters, theta: FloatArray) -> Prior:
+    for name in options.priors or {}:
+        if name not in [key.name for key in parameters.keys]:
+            raise ModelError(f"priors names {name!r}, which this covariance does not estimate. Leave it out.")
+    return Prior(parameters, options.priors or {}, theta)
+
+
+def _sample(options: "Kriging", posterior: Posterior, components: int) -> list[Chain]:
+    chains, draws, burnin = (
+        options.chains or 4,
+        options.draws or 1000,
+        500 if options.burnin is None else options.burnin,
+    )
+    sampler = Sampler(posterior, *posterior.peak(), draws, burnin, max(chains * draws // components, 1))
+    return run_tasks(sampler, generator(options.seed).spawn(chains), "Chains")
+
+
+def _posterior_fields(survey: Survey, prior: Prior, chains: list[Chain]) -> tuple[FloatArray, dict[str, Any]]:
+    """The median of θ, and the fields of the results that describe the draws."""
+    parameters = prior.parameters
+    theta, coef = np.array([chain.theta for chain in chains]), np.array([chain.coef for chain in chains])
+    pooled = coef.reshape(theta.shape[0] * theta.shape[1], -1)
+    deviations = (pooled - pooled.mean(axis=0)) / math.sqrt(len(pooled) - 1)
+    mean = survey.coefficients(pooled.mean(axis=0))
+    shown = ~np.isnan(mean) & (not survey.trend_is_known)
+    values = [parameters.to_values(key, theta[:, :, [j]]) for j, key in enumerate(parameters.keys)]
+    names = [name for name, is_shown in zip(survey.design.names, shown, strict=True) if is_shown]
+    return np.median(theta, axis=(0, 1)) if theta.size else np.zeros(0), {
+        "_coef": mean,
+        "_cov": Covariance.from_matrix(deviations.T @ deviations).transformed(survey.transform),
+        "_prior": prior,
+        "_samples": np.concatenate([survey.coefficients(coef)[:, :, shown], *values], axis=2),
+        "_sample_names": names + [parameters.given._label(key) for key in parameters.keys],
+    }
+
+
+def sample_gaussian(options: "Kriging", survey: Survey, neighbors: int | None) -> BayesianKrigingResults:
+    data, given = survey.observations(survey.design.y), options._model
+    parameters = free_parameters(survey, data, given)
+    prior = _prior(options, parameters, maximise(data, parameters, True, neighbors).theta)
+    chains = _sample(options, Posterior(prior, likelihood_of(data, True, neighbors)), COMPONENTS)
+    median, fields = _posterior_fields(survey, prior, chains)
+    pooled = np.vstack([chain.theta for chain in chains])
+    kept = pooled[:: max(len(pooled) // COMPONENTS, 1)]
+    return BayesianKrigingResults(
+        **common_fields(options, survey, Surface(parameters.model(median), data, neighbors), given) | fields,
+        _components=tuple(Surface(parameters.model(theta), data, neighbors) for theta in kept),
+    )
+
+
+def sample_counts(options: "Kriging", survey: Survey, family: Family, outcome: Outcome) -> BayesianCountResults:
+    counts, parameters = read_counts(survey, family, outcome, options._model)
+    prior = _prior(options, parameters, maximise_laplace(counts, parameters, True).theta)
+
+    def working(theta: FloatArray) -> Observations:
+        return LaplaceLikelihood(counts, True).approximate(parameters.model(theta))[1]
+
+    def linearised(phi: FloatArray) -> Posterior:
+        return Posterior(prior, ExactLikelihood(working(prior.theta(phi)), True), counts)
+
+    chains = _sample(options, linearised(linearised(prior.start()).peak()[0]), 2 * COMPONENTS)
+    median, fields = _posterior_fields(survey, prior, chains)
+    fields |= count_fields(counts, survey, outcome)
+    return BayesianCountResults(
+        **common_fields(options, survey, Surface(parameters.model(median), working(median)), parameters.given) | fields,
+        _components=tuple(surface for chain in chains for surface in _given_field(counts, parameters, chain)),
+    )
+
+
+def _given_field(counts: Counts, parameters: Parameters, chain: Chain) -> list[Surface]:
+    """Once the linear predictor at the sites has been drawn, the rest is Gaussian kriging."""
+    models = {position: parameters.model(chain.theta[position]) for position in chain.predictors}
+    return [Surface(model, counts.exact_values(model, chain.predictors[at])) for at, model in models.items()]
