@@ -22,7 +22,9 @@ class Columns:
     def __init__(self, layout: Layout, designs: Sequence[BlockDesign]) -> None:
         self.layout, self.n = layout, len(designs[0])
         self._dense: list[tuple[slice, FloatArray]] = []
-        codes, values, size = [np.zeros((0, self.n), dtype=np.intp)], [np.zeros((0, self.n))], 0
+        codes: list[IntArray] = [np.zeros((0, self.n), dtype=np.intp)]
+        values: list[FloatArray] = [np.zeros((0, self.n))]
+        size = 0
         for design, positions in zip(designs, layout.positions, strict=True):
             if isinstance(design, Indexed):
                 codes.append(positions[design.codes])
@@ -87,7 +89,7 @@ class Columns:
     def _pairs(self) -> list[tuple[slice | IntArray, IntArray, IntArray, FloatArray]]:
         """For each two layers of Z: the rows that have both entries, the lower and higher column, and the product."""
         codes, values = self._indexed.codes, self._indexed.values
-        pairs = []
+        pairs: list[tuple[slice | IntArray, IntArray, IntArray, FloatArray]] = []
         for a, b in combinations_with_replacement(range(len(codes)), 2):
             products = values[a] * values[b]
             if a != b:

@@ -46,7 +46,9 @@ def minimise(
     path = [(point.theta, point.value, point.scale)]
     if not (lower < upper).any():
         return Minimum(point, True, path)
-    correction, previous, gain = np.zeros((len(lower), len(lower))), np.zeros(len(lower)), np.inf
+    correction: FloatArray = np.zeros((len(lower), len(lower)))
+    previous: FloatArray = np.zeros(len(lower))
+    gain = np.inf
     for _ in range(MAX_ITERATIONS):
         step = newton_step(point, lower, upper, correction)
         last_gain, gain = gain, -float(point.gradient @ step)

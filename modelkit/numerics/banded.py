@@ -33,7 +33,8 @@ class BandFactor:
 
     def __init__(self, band: FloatArray) -> None:
         self.width, self.size = len(band) - 1, band.shape[1]
-        self._diagonal = band[0]
+        self._diagonal: FloatArray = band[0]
+        self._lower: FloatArray
         self._lower, failed = lapack.dpbtrf(band, lower=1) if self.width else (np.sqrt(np.maximum(band, 0)), 0)
         if failed or not (self._lower[0] > 0).all():
             raise np.linalg.LinAlgError("a banded matrix is not positive definite")

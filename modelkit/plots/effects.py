@@ -44,7 +44,7 @@ def surface(
     distances, _ = KDTree(seen / ranges).query(np.stack(np.meshgrid(x, y), axis=-1) / ranges)
     filled = ax.contourf(x, y, np.ma.masked_where(distances > TOO_FAR, heights), levels=12, cmap=COLOUR_MAP)
     ax.figure.colorbar(filled, ax=ax)
-    ax.scatter(*seen.T, s=4 if len(rows) < 1000 else 1, color="black", alpha=0.4, linewidths=0)
+    ax.scatter(seen[:, 0], seen[:, 1], s=4 if len(rows) < 1000 else 1, color="black", alpha=0.4, linewidths=0)
 
 
 def caterpillar(ax: "Axes", names: np.ndarray, fit: FloatArray, lower: FloatArray, upper: FloatArray) -> None:

@@ -27,7 +27,7 @@ class MarkovField(Lattice):
         super().__init__(spec, values)
         self.levels, graph = self._read_map()
         observed = self._codes(values, "the neighbors do not list")
-        _, parts = connected_components(graph, directed=False)
+        parts: IntArray = connected_components(graph, directed=False)[1]
         kept = np.flatnonzero(np.isin(parts, parts[observed]))
         self.levels, self.size = tuple(self.levels[j] for j in kept), len(kept)
         _, self.pins, parts = np.unique(parts[kept], return_index=True, return_inverse=True)

@@ -51,7 +51,7 @@ class TensorProduct(Spline):
         )
 
     def penalties(self) -> list[FloatArray]:
-        identities = [np.eye(margin.size) for margin in self.margins]
+        identities: list[FloatArray] = [np.eye(margin.size) for margin in self.margins]
         return _each_in_turn([margin.penalties()[0] for margin in self.margins], identities)
 
     def spectrum(self) -> tuple[FloatArray, FloatArray]:

@@ -58,7 +58,7 @@ class Term:
         codes = codes_in(by, self.by_levels)
         if unseen := unknown_levels(by, codes):
             raise ModelError(f"{node} has levels that the fit has not seen: {listing(unseen)}.")
-        return (codes == self.by_code).astype(float)
+        return np.asarray(codes == self.by_code, dtype=float)
 
     def columns(self, functions: FloatArray | Indexed, multiplier: FloatArray | None) -> list[FloatArray | Indexed]:
         """The columns of v, of γ and of the level, from the basis functions on some rows."""
