@@ -79,3 +79,8 @@ def test_structures_are_values():
 def test_bad_orders_are_refused(orders):
     with pytest.raises(mk.ModelError, match="at least"):
         ARMA(*orders)
+
+
+def test_a_structure_takes_no_starting_value():
+    with pytest.raises(mk.ModelError, match="its parameters are estimated"):
+        AR1(0.5)

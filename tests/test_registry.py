@@ -110,3 +110,18 @@ def test_a_first_fit_imports_nothing_heavy():
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
     loaded = subprocess.check_output([sys.executable, "-c", code + "print(*sys.modules)"], text=True, env=environment)
     assert not {"scipy.stats", "scipy.optimize", "matplotlib", "dask", "modelkit.estimators.glm"} & set(loaded.split())
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "advice"),
+    [
+        ("arima", {"xreg": "x"}, "the formula for regressors"),
+        ("gee", {"corstr": "ar1"}, "Use correlation="),
+        ("gls", {"weights": "w"}, "Use variance="),
+        ("gls", {"correlation": "corAR1"}, "correlation='ar1' here"),
+        ("pcr", {"ncomp": 2}, "Use components="),
+    ],
+)
+def test_an_option_from_r_points_to_its_counterpart(name, options, advice):
+    with pytest.raises(mk.ModelError, match=advice):
+        mk.Model("y ~ x", mk.testing.example_data(), name, **options)

@@ -1,8 +1,8 @@
 """What a correlation structure is, and those in which the distance in time plays no part."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, fields
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -27,6 +27,14 @@ class Correlation(ABC):
 
     _title: ClassVar[str]  # nlme's
     _reads_time: ClassVar[bool] = True
+
+    def __new__(cls, *args: object, **options: object) -> Self:
+        if (args or options) and not fields(cls):
+            raise ModelError(
+                f"{cls.__name__}() takes no arguments: its parameters are estimated, and groups= and time= go to "
+                "Model. For a correlation that is known, give gls its matrix as cov=."
+            )
+        return super().__new__(cls)
 
     def _check(self, panel: Panel) -> None:
         """Refuse a panel that cannot tell the parameters."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -145,6 +145,7 @@ class ComponentRegression(Estimator):
 
     name = "pcr"
     abilities = Abilities(examples=(("y ~ x + z + g", {"components": 2}), ("y ~ x + z + east + g", {"scale": True})))
+    _instead: ClassVar = {"ncomp": "components=", "validation": "components='cv' and folds="}
 
     def check_options(self) -> None:
         self._set("scale", check_flag("scale", self.scale))

@@ -68,11 +68,12 @@ def residual_panels(
 def draw_forecast(
     ax: "Axes", times: NDArray[Any], values: FloatArray, ahead: pd.DataFrame, labels: tuple[str, str, str]
 ) -> None:
-    """A series and its forecasts, a frame of `fit`, `lwr` and `upr` on the future times."""
+    """A series and its forecasts, a frame of `fit`, `lwr` and `upr` on the times predicted."""
     future, fit, lower, upper = ahead.index.to_numpy(), *(ahead[name].to_numpy() for name in ("fit", "lwr", "upr"))
     series_line(ax, times, values)
     if len(future) > 1:
-        band(ax, future, lower, upper, RED)
+        rows = _extremes(fit) if len(fit) > MOST_POINTS else slice(None)
+        band(ax, future[rows], lower[rows], upper[rows], RED)
     else:
         ax.vlines(future, lower, upper, color=RED, alpha=0.4)
     series_line(ax, future, fit, RED)

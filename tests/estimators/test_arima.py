@@ -219,3 +219,10 @@ def test_plots_show_the_residuals_and_the_forecast():
     assert np.array_equal(line.get_xdata(), air["month"])
     assert_close(line.get_ydata()[13:], fit.residuals("pearson")[13:] / np.sqrt(fit.scale))
     assert_close(fit.plot_forecast(6).axes[0].lines[1].get_ydata(), fit.forecast(6)["fit"])
+
+
+def test_plot_fit_shows_the_one_step_predictions():
+    fit = arima(series("arma"), (1, 0, 1))
+    assert_close(fit.plot_fit().axes[0].lines[1].get_ydata(), fit.fittedvalues)
+    with pytest.raises(mk.ModelError, match=r"call forecast\(5\)"):
+        fit.predict(5)

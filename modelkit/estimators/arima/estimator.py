@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -53,6 +53,11 @@ class Arima(Estimator):
             ("y ~ x", {"order": (1, 1, 1), "seasonal": (1, 0, 0, 4), "time": "day"}),
         ),
     )
+    _instead: ClassVar = {
+        **dict.fromkeys(("xreg", "exog"), "the formula for regressors, as in 'y ~ x'"),
+        **dict.fromkeys(("trend", "include_mean"), "the formula: 'y ~ 0' has no mean, and 'y ~ t' a trend or drift"),
+        **dict.fromkeys(("period", "frequency"), "seasonal=(P, D, Q, period)"),
+    }
 
     def check_options(self) -> None:
         if isinstance(self.order, str) and self.order.lower() == "auto":

@@ -113,6 +113,22 @@ class ArimaResults(RegressionResults, Likelihood):
         times, label = self._grid_times()
         return residual_panels(times, label, residuals, np.asarray(full)[1:], np.asarray(partial), full.band)
 
+    def plot_fit(
+        self, x: str | None = None, *, by: str | None = None, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Figure":
+        """The series over time, with each value's prediction from those before it and the interval of that."""
+        times, label = self._grid_times()
+        if by is not None or x not in (None, label):
+            raise ModelError("An arima fit is one series, which plot_fit draws against time. Leave out x and by.")
+        fit, variance = self._own_steps
+        fit = np.where(variance > 0, fit, np.nan)
+        predicted = _with_bounds(fit, np.sqrt(self.scale * variance), check_alpha(alpha))
+        on_grid = pd.DataFrame({name: self._timeline.on_grid(values) for name, values in predicted.items()}, times)
+        figure, ax = one_panel(ax)
+        title = f"One-step predictions from {self._order}, with {100 * (1 - alpha):g}% interval"
+        draw_forecast(ax, times, self._timeline.on_grid(self.design.y), on_grid, (label, self._response_name, title))
+        return figure
+
     def plot_forecast(
         self, steps: int, newdata: object = None, *, alpha: float = 0.05, ax: "Axes | None" = None
     ) -> "Figure":
@@ -134,6 +150,11 @@ class ArimaResults(RegressionResults, Likelihood):
         return stacked(regression, backshift_equation(self._order, coef, ("u", "u")))
 
     # Prediction
+
+    def _rows(self, newdata: object) -> Rows:
+        if isinstance(newdata, int):
+            raise ModelError(f"predict takes rows of data. For the next {newdata} values, call forecast({newdata}).")
+        return super()._rows(newdata)
 
     def _linear_predictor(self, rows: Rows) -> FloatArray:
         """Xβ alone."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -117,6 +117,7 @@ class KernelDensity(Estimator):
         factors=False,
         examples=(("~ x", {}), ("~ x", {"kernel": "biweight", "bandwidth": "sj"}), ("~ x", {"kernel": "histogram"})),
     )
+    _instead: ClassVar = {"bw": "bandwidth="}
 
     def check_options(self) -> None:
         self._choose("kernel", [*KERNELS, "histogram"])

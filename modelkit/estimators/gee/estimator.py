@@ -1,6 +1,7 @@
 """The gee estimator."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,11 +59,11 @@ class EstimatingEquations(Estimator):
     abilities = Abilities(
         offsets=True,
         examples=(
-            ("event ~ x + z + g", {"family": "binomial", "correlation": "exchangeable", "groups": "id"}),
+            ("event ~ x + z + g", {"family": "binomial", "correlation": "unstructured", **_PANEL}),
             ("y ~ x + z", {"correlation": "ar1", "weights": "w", "cov_type": "bias_reduced", **_PANEL}),
-            ("count ~ x + g", {"family": "poisson", "correlation": "unstructured", "cov_type": "naive", **_PANEL}),
         ),
     )
+    _instead: ClassVar = {"id": "groups=", "waves": "time=", "corstr": "correlation=", "cov_struct": "correlation="}
 
     def check_options(self) -> None:
         family = make_family(self.family, self.link)

@@ -1,7 +1,7 @@
 """The gls estimator."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +24,6 @@ from modelkit.variance import ByGroup, Power, Variance, make_variance
 
 TEXTBOOK_METHODS = ("twostep", "prais")
 MOST_PARAMETERS = 250
-_PANEL = {"groups": "id", "time": "t"}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -57,13 +56,15 @@ class GeneralisedLeastSquares(Estimator):
     abilities = Abilities(
         offsets=True,
         examples=(
-            ("y ~ x + z + g", {"correlation": "ar1", **_PANEL}),
-            ("y ~ x + z", {"correlation": "exchangeable", "groups": "id", "variance": ByGroup("g"), "method": "ML"}),
-            ("y ~ x + z", {"correlation": "ar1", "time": "day", "method": "prais"}),
-            ("y ~ x + g", {"variance": Power()}),
+            ("y ~ x + z + g", {"correlation": "ar1", "groups": "id", "time": "t", "variance": ByGroup("g")}),
+            ("y ~ x + z", {"correlation": "exchangeable", "groups": "id", "variance": Power(), "method": "ML"}),
             ("y ~ x + g", {"cov": "w"}),
         ),
     )
+    _instead: ClassVar = {
+        "weights": "variance= for a function from mk.variance, or cov= for known variances (1 / weights)",
+        "sigma": "cov= for a known covariance matrix",
+    }
 
     def check_options(self) -> None:
         self._choose("method", ("REML", "ML", *TEXTBOOK_METHODS))
