@@ -186,10 +186,14 @@ def _wald_table(fit: RegressionResults, kind: int) -> Table:
     absent, smooths = _absent_terms(fit, kind, not refits and not fit.design.formula.smooths), _smooth_tests(fit)
     columns = wald_tests(fit, absent, refits)
     for figures in smooths.values():
+        if "DenDF" in columns:
+            figures.insert(1, round(fit.df_resid))
         for column, figure in zip(columns.values(), figures, strict=True):
             column.append(figure)
     notes = [covariance_note(fit)]
-    if math.isfinite(fit._test_df):
+    if "DenDF" in columns:
+        notes.append("The fixed terms' denominator degrees of freedom are Satterthwaite's.")
+    elif math.isfinite(fit._test_df):
         notes.append(f"Denominator degrees of freedom: {fit._test_df:g}{' in the full model' if refits else ''}")
     if fit.design.formula.smooths:
         notes.append("Every test allows for the smooth terms, whose own tests are approximate.")

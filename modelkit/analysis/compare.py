@@ -6,6 +6,7 @@ import numpy as np
 
 from modelkit.analysis.comparable import require_comparable_likelihoods, require_same_data
 from modelkit.analysis.fits import as_fit, family_of, has_likelihood
+from modelkit.analysis.mixed import is_mixed, marginal_figures
 from modelkit.errors import ModelError, warn
 from modelkit.families.family import Binomial, Poisson
 from modelkit.report.layouts import number_column
@@ -14,14 +15,18 @@ from modelkit.results.base import Likelihood, Results
 
 __all__ = ["compare"]
 
-CRITERIA = ("AIC", "BIC", "DIC", "WAIC", "QIC")
+CRITERIA = ("AIC", "BIC", "mAIC", "DIC", "WAIC", "QIC")
+MIXED_NOTE = (
+    "df, logLik, AIC and BIC are conditional on the random effects: for these groups.\n"
+    "mAIC is marginal, from a fit by ML: for new groups, and to choose fixed effects."
+)
 
 
 def compare(*fits: Results, names: Sequence[str] | None = None) -> Table:
     """One row for each fit: df, logLik, AIC and BIC, and DIC, WAIC or QIC where a fit has them. Lower is better.
 
     dAIC and its kin are the distance from the lowest. Fits to other rows or another response are refused, and so are
-    REML fits with different fixed effects.
+    REML fits with different fixed effects. With a mixed model among the fits, mAIC is the marginal AIC, as in lme4.
 
     names: the rows' names; by default the fits are numbered.
 
@@ -42,6 +47,11 @@ def compare(*fits: Results, names: Sequence[str] | None = None) -> Table:
         warn("No one criterion exists for all of these fits. Compare only within a column, or use cross_validate.")
     if len({isinstance(family_of(fit), Binomial | Poisson) for fit in results}) > 1:
         warn("Some fits give the response probabilities and others a density, so their criteria compare only roughly.")
+    footer = ""
+    if any(map(is_mixed, likelihoods)):
+        footer = MIXED_NOTE
+        for row, fit in zip(rows, results, strict=True):
+            row["mAIC"] = marginal_figures(fit)["AIC"] if has_likelihood(fit) else np.nan
 
     columns = []
     for name in ("df", "logLik", *CRITERIA):
@@ -51,11 +61,11 @@ def compare(*fits: Results, names: Sequence[str] | None = None) -> Table:
             if name in CRITERIA:
                 lowest = float(np.nanmin(values))
                 columns.append(_two_decimals(f"d{name}", [0 if v == lowest else v - lowest for v in values.tolist()]))
-    return Table(labels, columns, heading=describe_fits(results, None if names is None else labels))
+    return Table(labels, columns, heading=describe_fits(results, None if names is None else labels), footer=footer)
 
 
 def _figures(fit: Results) -> dict[str, float]:
-    figures = {name: float(getattr(fit, name.lower())) for name in CRITERIA[2:] if hasattr(fit, name.lower())}
+    figures = {name: float(getattr(fit, name.lower())) for name in CRITERIA[3:] if hasattr(fit, name.lower())}
     if isinstance(fit, Likelihood) and has_likelihood(fit):
         figures |= {"df": fit.n_params, "logLik": fit.llf, "AIC": fit.aic, "BIC": fit.bic}
     elif hasattr(fit, "p_dic"):

@@ -18,7 +18,7 @@ from modelkit.report.table import Table
 from modelkit.results.base import Likelihood, Results
 from modelkit.results.linear import LeastSquaresResults, LinearResults
 from modelkit.results.regression import RegressionResults
-from modelkit.results.term_tests import refit, wald_columns, wald_gain, without_terms
+from modelkit.results.term_tests import refit, wald_tests, without_terms
 
 __all__ = ["drop1"]
 
@@ -109,6 +109,5 @@ def _likelihood_deletions(fit: RegressionResults, labels: list[str]) -> dict[str
 def _wald_deletions(fit: RegressionResults, labels: list[str], heading: str, test: str | None) -> Table:
     if test is not None and test.upper() == "LRT":
         raise ModelError(f"The terms of this {fit.estimator.name} fit get Wald tests. Leave out test.")
-    df, statistic = np.array([wald_gain(fit, label) for label in labels]).reshape(-1, 2).T
     footer = "\n".join(filter(None, ["Wald tests", covariance_note(fit)]))
-    return anova_table(labels, wald_columns(fit, df, statistic), heading=heading, footer=footer)
+    return anova_table(labels, wald_tests(fit, dict.fromkeys(labels, ())), heading=heading, footer=footer)

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
 from modelkit.analysis.comparable import (
     counted_rows,
@@ -16,11 +17,12 @@ from modelkit.analysis.comparable import (
 )
 from modelkit.analysis.compare import describe_fits
 from modelkit.analysis.fits import covariance_note, family_of, has_likelihood, require_errors, tested_by
+from modelkit.analysis.mixed import is_mixed, marginal_figures, mixed_table
 from modelkit.analysis.significance import choose_test, scaled_tests
 from modelkit.errors import ModelError
 from modelkit.families.family import Gaussian
 from modelkit.families.links import IDENTITY
-from modelkit.formula.nodes import names_in
+from modelkit.formula.nodes import Chain, names_in
 from modelkit.numerics.distributions import chi2_pvalue
 from modelkit.report.layouts import anova_table
 from modelkit.report.table import Table
@@ -39,8 +41,10 @@ def nested_table(fits: Sequence[RegressionResults], test: str | None) -> Table:
     if "wald" in bases and len({covariance_note(fit) for fit in fits}) > 1:
         raise ModelError("The fits have different kinds of covariance. Give each the same estimator and cov_type.")
     for number, pair in enumerate(pairwise(fits), start=1):
-        small, big = sorted(pair, key=_size)
+        small, big = sorted(pair, key=_marginal_size if any(map(is_mixed, pair)) else _size)
         _require_nested(small, big, number)
+    if any(map(is_mixed, fits)):
+        return mixed_table(fits, test, f"Likelihood ratio tests\n\n{describe_fits(fits)}")
     chosen = choose_test(largest, test)
     if chosen == "Wald":
         return _wald_table(fits, largest)
@@ -56,6 +60,11 @@ def nested_table(fits: Sequence[RegressionResults], test: str | None) -> Table:
 
 def _size(fit: RegressionResults) -> tuple[float, float]:
     return -fit.df_resid, fit.n_params if isinstance(fit, Likelihood) and has_likelihood(fit) else 0
+
+
+def _marginal_size(fit: RegressionResults) -> tuple[float, float]:
+    """A mixed model's edf may fall when a predictor takes over from the random effects."""
+    return (marginal_figures(fit)["npar"], 0) if has_likelihood(fit) else (fit._rank, -fit.df_resid)
 
 
 def _require_nested(small: RegressionResults, big: RegressionResults, number: int) -> None:
@@ -76,12 +85,18 @@ def _require_nested(small: RegressionResults, big: RegressionResults, number: in
 
 
 def _has_terms_of(big: RegressionResults, small: RegressionResults) -> bool:
-    """A smooth can stand in for many terms, so with one only the predictors are checked."""
+    """A spline can stand in for many terms, so with one only the predictors are checked."""
     formulas = small.design.formula, big.design.formula
-    if not any(formula.smooths for formula in formulas):
-        return is_nested(small, big)
+    if all(isinstance(node, Chain) for formula in formulas for node in formula.smooths):  # as in (1 | g), or none
+        return is_nested(small, big) and _random_labels(small) <= _random_labels(big)
     inner, outer = ({name for node in (*f.variables.values(), *f.smooths) for name in names_in(node)} for f in formulas)
     return inner & set(small.design.data.columns) <= outer
+
+
+def _random_labels(fit: RegressionResults) -> set[frozenset[str]]:
+    """The variables of each random effect, from labels such as s(x,g)."""
+    labels = getattr(fit, "variances", pd.Series()).index if is_mixed(fit) else ()
+    return {frozenset(label[2:-1].split(",")) for label in labels}
 
 
 def _further_parameters(fit: RegressionResults) -> float:

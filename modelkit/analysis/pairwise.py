@@ -10,6 +10,7 @@ from modelkit.analysis.fits import as_fit, as_testable
 from modelkit.errors import ModelError
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, require_memory, row_blocks
 from modelkit.numerics.distributions import critical_value, two_sided_pvalue
+from modelkit.numerics.satterthwaite import single_df
 from modelkit.numerics.studentized_range import range_critical_value, range_pvalue
 from modelkit.results.anova_tables import ErrorTerms
 from modelkit.results.hypotheses import coefficient_positions, is_estimable, on_coefficients
@@ -23,6 +24,9 @@ class Estimates(NamedTuple):
     values: FloatArray
     se: FloatArray
     df: FloatArray
+
+    def with_df(self, df: FloatArray) -> "Estimates":
+        return self._replace(df=np.where(np.isnan(self.values), np.nan, df))
 
 
 def error_terms(fit: object, caller: str) -> ErrorTerms:
@@ -49,7 +53,10 @@ class Means:
             raise ModelError("The fit has no level, as after differencing, so it has no means. Use tukey_hsd.")
         rows = on_coefficients(fit, self.rows)
         variances = [share.transformed(rows).variances() for share, _ in shares]
-        return self._combined(rows @ np.nan_to_num(fit._coef) + self.offset, variances, is_estimable(fit, self.rows))
+        means = self._combined(rows @ np.nan_to_num(fit._coef) + self.offset, variances, is_estimable(fit, self.rows))
+        if fit._cov_errors is None:
+            return means
+        return means.with_df(single_df(fit._cov.transformed(rows).root, fit._cov_errors))
 
     def differences(self, first: IntArray, second: IntArray) -> Estimates:
         """Each `first` mean less its `second`, with variance Vᵢᵢ + Vⱼⱼ − 2Vᵢⱼ."""
@@ -65,7 +72,12 @@ class Means:
         known, doubtful = alone[i] & alone[j], np.flatnonzero(~alone[i] & ~alone[j])
         for block in row_blocks(len(doubtful), rows.shape[1]):
             known[doubtful[block]] = is_estimable(fit, rows[i[doubtful[block]]] - rows[j[doubtful[block]]])
-        return self._combined(values[i] - values[j], variances, known)
+        differences = self._combined(values[i] - values[j], variances, known)
+        if fit._cov_errors is None:
+            return differences
+        roots = fit._cov.transformed(combinations).root
+        parts = [single_df(roots[i[k]] - roots[j[k]], fit._cov_errors) for k in row_blocks(len(i), roots.shape[1])]
+        return differences.with_df(np.concatenate(parts).round(1))  # each distinct value costs a quantile
 
     def _combined(self, values: FloatArray, variances: list[FloatArray], known: BoolArray) -> Estimates:
         """The strata's variances add up, with Satterthwaite's df; rounded, so that one stratum gives its own."""

@@ -14,6 +14,7 @@ from modelkit.analysis.fits import (
     has_likelihood,
     is_restricted,
 )
+from modelkit.analysis.mixed import is_mixed, marginal_figures
 from modelkit.analysis.submodels import squares_gain
 from modelkit.analysis.update import without_stale_contrasts, without_unused_columns
 from modelkit.errors import ModelError, check_choice, check_flag, collect_warnings, counted, listing, warn
@@ -154,7 +155,7 @@ class _Search:
             return self.start._refit(self.widest.with_formula(self.widest.formula.with_terms(terms)))
 
     def score(self, fit: Results) -> float:
-        return float(getattr(fit, self.criterion.lower()))
+        return marginal_figures(fit)[self.criterion] if is_mixed(fit) else float(getattr(fit, self.criterion.lower()))
 
     def move(self, name: str, terms: list[Variables], current: RegressionResults) -> _Move:
         with collect_warnings():  # only those of the chosen fit matter

@@ -19,7 +19,7 @@ from modelkit.numerics.least_squares import least_squares
 from modelkit.report.hypothesis_test import HypothesisTest
 from modelkit.report.numbers import format_number
 from modelkit.results.base import Results
-from modelkit.results.hypotheses import is_estimable, wald_statistic
+from modelkit.results.hypotheses import denominator_df, is_estimable, wald_statistic
 from modelkit.results.regression import RegressionResults
 
 __all__ = ["wald_test"]
@@ -46,8 +46,8 @@ def wald_test(
     rows, target = _read_hypothesis(hypothesis, value, results._names)
     _require_estimable(results, rows)
     rows, target = _independent(rows, target)
-    count, df = len(rows), results._test_df
     statistic = wald_statistic(results, rows, target)
+    count, df = len(rows), denominator_df(results, rows)
     sides = [_written(row, results._names) for row in rows]
     equations = [f"{side} = {format_number(number)}" for side, number in zip(sides, target, strict=True)]
     return HypothesisTest(

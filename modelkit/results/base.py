@@ -179,3 +179,13 @@ class Likelihood(ABC):
     def _is_restricted(self) -> bool:
         """Whether `llf` is a restricted (REML) likelihood, which compares only between equal fixed effects."""
         return False
+
+    @property
+    def _is_mixed(self) -> bool:
+        """Whether the fit has random effects between groups, so that comparisons need `_marginal_likelihood`."""
+        return False
+
+    @property
+    def _marginal_likelihood(self) -> tuple[float, float]:
+        """The greatest log likelihood with any random terms integrated out, and its number of parameters."""
+        return self.llf, self.n_params

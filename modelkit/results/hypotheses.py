@@ -8,6 +8,7 @@ from modelkit.formula.columns import INTERCEPT
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, require_memory
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.least_squares import LeastSquares
+from modelkit.numerics.satterthwaite import joint_df
 from modelkit.results.base import Results
 from modelkit.results.linear import LeastSquaresResults
 from modelkit.results.regression import RegressionResults
@@ -34,6 +35,13 @@ def wald_statistic(fit: RegressionResults, rows: FloatArray, target: FloatArray 
     return float(np.sum(standardised[given:] ** 2))
 
 
+def denominator_df(fit: RegressionResults, rows: FloatArray, given: int = 0) -> float:
+    """Of the F test that goes with `wald_statistic`."""
+    if fit._cov_errors is None or len(rows) == given:
+        return fit._test_df
+    return joint_df(fit._cov.transformed(rows).root, fit._cov_errors, given)
+
+
 def _factor(covariance: Covariance, rows: FloatArray) -> tuple[FloatArray, float]:
     """R with R'R = AVA', and the least share of a row's standard error that the earlier rows leave unexplained."""
     root = covariance.transformed(rows).root
@@ -53,6 +61,12 @@ def _independence_by_design(fit: RegressionResults, rows: FloatArray) -> float:
 
 def columns_test(fit: RegressionResults, tested: BoolArray, absent: BoolArray) -> tuple[int, float]:
     """The df and Wald statistic for the `tested` columns, in the model that lacks the `absent` ones."""
+    rows, known = columns_hypothesis(fit, tested, absent)
+    return len(rows) - known, wald_statistic(fit, rows, given=known)
+
+
+def columns_hypothesis(fit: RegressionResults, tested: BoolArray, absent: BoolArray) -> tuple[FloatArray, int]:
+    """The restrictions that remove both sets of columns, and how many of them, the first, remove the `absent` ones."""
     has_coefficient = coefficient_positions(fit) >= 0
     tested, absent = tested & has_coefficient, absent & has_coefficient
     count = int(tested.sum() + absent.sum())
@@ -65,7 +79,7 @@ def columns_test(fit: RegressionResults, tested: BoolArray, absent: BoolArray) -
     else:
         order = np.concatenate([np.flatnonzero(absent), np.flatnonzero(tested)])
         rows, known = (order[:, None] == np.arange(len(tested))).astype(float), int(absent.sum())
-    return len(rows) - known, wald_statistic(fit, on_coefficients(fit, rows), given=known)
+    return on_coefficients(fit, rows), known
 
 
 def scaled_null_space(fit: RegressionResults) -> tuple[FloatArray, FloatArray]:

@@ -188,6 +188,11 @@ class RegressionResults(Results):
         return self.df_resid
 
     @property
+    def _cov_errors(self) -> FloatArray | None:
+        """If each test has its own degrees of freedom: the errors of `_cov`, as numerics.satterthwaite takes them."""
+        return None
+
+    @property
     def _tested_by(self) -> str:
         """What tests of terms and of nested fits rest on: "squares", "deviance", "likelihood", "wald" or "nothing"."""
         return "likelihood" if isinstance(self, Likelihood) else "wald"

@@ -13,7 +13,7 @@ from modelkit.formula.columns import INTERCEPT
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.distributions import f_pvalue
-from modelkit.results.hypotheses import SingularCovariance, columns_test
+from modelkit.results.hypotheses import SingularCovariance, columns_hypothesis, columns_test, denominator_df
 from modelkit.results.regression import RegressionResults
 
 
@@ -81,7 +81,15 @@ def wald_tests(
         tested = refit(fit, without_terms(fit.design, others)) if refits and others else fit
         for name, figure in wald_columns(tested, *wald_gain(tested, label, () if refits else others)).items():
             columns[name].append(float(figure))
-    return columns
+    if fit._cov_errors is None:
+        return columns
+    df, f, _ = columns.values()
+    denominators = [
+        denominator_df(fit, *columns_hypothesis(fit, columns_of(fit.design, [label]), columns_of(fit.design, others)))
+        for label, others in absent.items()
+    ]
+    pvalues = [float(f_pvalue(*test)) for test in zip(f, df, denominators, strict=True)]
+    return {"Df": df, "DenDF": denominators, "F": f, "Pr(>F)": pvalues}
 
 
 def later_terms(labels: Sequence[str]) -> dict[str, list[str]]:

@@ -81,8 +81,14 @@ mixed <- function(formula, REML = TRUE) {
        population = I(unname(predict(f, new, re.form = NA))))
 }
 
+d$half <- factor(as.numeric(d$id) %% 2)  # varies only between groups
+small <- lmerTest::lmer(y ~ x + (1 | id), d)
+big <- lmerTest::lmer(y ~ x + half + (1 | id) + (1 | item), d)
+between <- list(table = as.vector(t(coef(summary(big)))), anova = as.vector(t(as.matrix(anova(small, big)))),
+                means = as.vector(t(as.matrix(summary(emmeans::emmeans(big, "half", lmer.df = "satterthwaite"))[, -1]))))
+
 save_answers(c(
-  list(data = frame(d), new_x = new$x, neighbors = lapply(nb, function(j) I(unname(j))), names = names(fits),
+  list(data = frame(d), between = between, new_x = new$x, neighbors = lapply(nb, function(j) I(unname(j))), names = names(fits),
        summary = printed(summary(gam(count ~ g + s(x) + s(z), poisson, d, method = "REML", control = tight))),
        anova = lapply(c(REML = "REML", GCV = "GCV.Cp"), function(method) {
          fits <- lapply(c(y ~ s(x), y ~ s(x) + s(z)), function(f) gam(f, data = d, method = method, control = tight))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from modelkit.errors import warn
 from modelkit.estimators.gam.additive import AdditiveResults
 from modelkit.estimators.gam.checks import notes
 from modelkit.families.family import NegativeBinomial
@@ -96,7 +97,20 @@ class GamResults(AdditiveResults, Likelihood):
         """The effective degrees of freedom, with an allowance for the choice of smoothing, and the scale."""
         edf = self._rank + float(self._edf.sum())
         allowed = min(edf + self._selection_df, self._rank + float(self._upper_edf.sum()))
-        return allowed + (not self.family.scale_is_known or isinstance(self.family, NegativeBinomial))
+        return allowed + self._estimates_dispersion
+
+    @property
+    def _estimates_dispersion(self) -> bool:
+        return not self.family.scale_is_known or isinstance(self.family, NegativeBinomial)
+
+    @cached_property
+    def _marginal_likelihood(self) -> tuple[float, float]:
+        fit = self if self._method == "ML" else self.estimator._with_options(method="ML")._run(self.design)
+        assert isinstance(fit, GamResults)
+        if not fit.converged:
+            warn(f"The fit of {self.formula} by ML did not converge, so its marginal likelihood is not reliable.")
+        layout = self._structure.layout
+        return -fit.criterion, layout.flat_size + int(np.isnan(layout.given_theta).sum()) + self._estimates_dispersion
 
     # Degrees of freedom. With F = Σ·X'WX = I − ΣS, a term has tr F of them, and at most tr(2F − F²).
 
@@ -180,9 +194,12 @@ class GamResults(AdditiveResults, Likelihood):
             f"{self._criterion_name} = {self.criterion:>6.5g}  Scale est. = {self.scale:<8.5g}  n = {self.nobs}",
         ]
         if self.family.has_likelihood:
-            lines.append(f"AIC = {self.aic:.5g}  BIC = {self.bic:.5g}")
+            lines.append(self._criteria_line())
         remarks = [Paragraph(f"Note: {note}") for note in notes(self)]
         return [*parts, "\n".join([*lines, *self._deleted()]), *([""] if remarks else []), *remarks]
+
+    def _criteria_line(self) -> str:
+        return f"AIC = {self.aic:.1f}  BIC = {self.bic:.1f}"
 
     def _brief_parts(self) -> Parts:
         parts: Parts = [self._family_lines(), "", *super()._brief_parts(), ""]

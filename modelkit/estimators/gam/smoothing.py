@@ -7,6 +7,7 @@ import numpy as np
 
 from modelkit.errors import ModelError, counted
 from modelkit.estimators.gam.checks import warn_of_problems
+from modelkit.estimators.gam.mixed import MixedResults
 from modelkit.estimators.gam.results import GamResults
 from modelkit.estimators.gam.structure import Structure
 from modelkit.families.family import NegativeBinomial
@@ -44,7 +45,8 @@ def fit_by_criterion(
     term_scale = scale if method == "GCV" else point.scale
     if method == "ML" and model.is_linear and all(term.spec.is_bar for term in structure.terms):
         scale = term_scale  # as a mixed model reports it
-    results = GamResults(
+    kind = MixedResults if any(term.spec.is_bar for term in structure.terms) else GamResults
+    results = kind(
         design=design,
         estimator=estimator,
         converged=found.converged and mode.converged,

@@ -53,6 +53,21 @@ def test_lme4(wanted):
     assert_close(fit.predict(NEW[["x", "u"]], random="population"), wanted["population"], rtol=1e-5)
 
 
+def test_mixed_models_are_tested_as_in_lmertest():
+    small, big = (mk.Model(f, DATA).fit() for f in ("y ~ x + (1 | id)", "y ~ x + half + (1 | id) + (1 | item)"))
+    table, wanted = np.reshape(R["between"]["table"], (3, 5)), R["between"]
+    assert_close(big.pvalues, table[:, 4], rtol=2e-3)
+    assert_close(mk.drop1(big).to_frame()["DenDF"], table[1:, 2], rtol=1e-3)
+    assert_close(mk.marginal_means(big, "half").to_frame().select_dtypes("number"), wanted["means"], rtol=1e-3)
+    assert_close(mk.anova(small, big).to_frame(), wanted["anova"], rtol=1e-4)
+    assert_close(mk.compare(small, big).to_frame()["mAIC"], wanted["anova"][1::8], rtol=1e-6)
+
+
+def test_step_keeps_a_predictor_that_random_effects_could_stand_in_for():
+    data = DATA.assign(y=DATA.y + 3 * (DATA.half == "1"))
+    assert "half" in mk.step(mk.Model("y ~ half + w + (1 | id)", data).fit()).formula
+
+
 @pytest.mark.parametrize("method", R["anova"])
 def test_nested_fits_are_compared_as_in_mgcv(method):
     fits = [mk.Model(formula, DATA, method=method).fit() for formula in ("y ~ s(x)", "y ~ s(x) + s(z)")]
