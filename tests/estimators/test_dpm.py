@@ -6,7 +6,6 @@ from scipy import stats
 
 import modelkit as mk
 from modelkit.estimators.dpm import gibbs
-from modelkit.estimators.dpm.results import split_rhat
 from tests.support import assert_close
 
 FAITHFUL = mk.datasets.load("faithful")
@@ -96,7 +95,6 @@ def test_warnings():
 
 
 def test_a_chain_whose_halves_differ_has_not_converged(monkeypatch):
-    assert_close(split_rhat(np.array([0.0, 2, 10, 12])), math.sqrt(1 / 2 + 50 / 2))
     drift, draw_labels = iter(range(0, 10_000, 50)), gibbs._draw_labels
     monkeypatch.setattr(gibbs, "_draw_labels", lambda *given: (draw_labels(*given)[0], next(drift)))
     with pytest.warns(mk.ModelWarning, match="did not converge"):

@@ -11,6 +11,7 @@ import pandas as pd
 from modelkit.estimators.mixture.results import frame_table
 from modelkit.estimators.mixture.sample import component_frame
 from modelkit.numerics.arrays import BLOCK_VALUES, FloatArray, IntArray, row_blocks
+from modelkit.numerics.chains import split_rhat
 from modelkit.numerics.normal_mixture import Normals, exponentials
 from modelkit.numerics.threads import map_blocks
 from modelkit.report.layouts import named_values
@@ -24,13 +25,6 @@ if TYPE_CHECKING:
 
 CONTOUR_DRAWS = 100
 BLOCK_POINTS = 256
-
-
-def split_rhat(chain: FloatArray) -> float:
-    """Gelman and Rubin's R-hat for the two halves of a chain: near 1 if they agree."""
-    halves = chain[len(chain) % 2 :].reshape(2, -1)
-    length, within = halves.shape[1], halves.var(axis=1, ddof=1).mean()
-    return math.sqrt((length - 1) / length + halves.mean(axis=1).var(ddof=1) / within)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

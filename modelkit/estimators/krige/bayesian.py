@@ -6,7 +6,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
 from modelkit.errors import ModelError
 from modelkit.estimators.krige.gaussian import free_parameters, maximise
@@ -18,7 +17,10 @@ from modelkit.families.links import IDENTITY
 from modelkit.formula.design import Rows
 from modelkit.numerics.arrays import FloatArray, row_blocks
 from modelkit.numerics.covariance import Covariance
+from modelkit.numerics.marginals import Marginals
 from modelkit.report.numbers import format_number
+from modelkit.results.base import Parts
+from modelkit.results.posterior import SampledResults, parameter_names
 from modelkit.runtime import generator, run_tasks
 from modelkit.spatial.laplace import Counts, LaplaceLikelihood
 from modelkit.spatial.likelihood import ExactLikelihood, Observations
@@ -43,13 +45,11 @@ def _simulate_one(targets: Targets, task: tuple[Surface, int, np.random.Generato
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class BayesianKrigingResults(FieldResults):
+class BayesianKrigingResults(SampledResults, FieldResults):
     """`params` are posterior means, and `covariance` has the posterior medians."""
 
     _components: tuple[Surface, ...]
     _prior: Prior
-    _samples: FloatArray  # by chain, draw and parameter
-    _sample_names: list[str]
 
     def _mixture(self, targets: Targets, with_variance: bool) -> tuple[FloatArray, FloatArray]:
         """Means and variances, with a row for each component."""
@@ -72,15 +72,8 @@ class BayesianKrigingResults(FieldResults):
         for some in row_blocks(rows.n, COMPONENTS, TARGETS_AT_ONCE):
             with self._running():
                 means, variances = self._mixture(targets[some], True)
-            spread = np.sqrt(variances + nuggets)
-            answers[0, some], answers[1, some] = (
-                means.mean(axis=0),
-                np.sqrt(np.mean(spread**2, axis=0) + means.var(axis=0)),
-            )
-            answers[2, some], answers[3, some] = (
-                _quantile(means, spread, alpha / 2),
-                -_quantile(-means, spread, alpha / 2),
-            )
+            mixture = Marginals.evenly(means, variances + nuggets)
+            answers[:, some] = mixture.mean, mixture.sd, *mixture.quantiles(np.array([alpha / 2, 1 - alpha / 2]))
         link, (eta, lower, upper) = IDENTITY if on_link else self._link, self._base(rows) + answers[[0, 2, 3]]
         se = answers[1] * link.slope(eta)
         return {"fit": link.inverse(eta), "se": se, "lwr": link.inverse(lower), "upr": link.inverse(upper)}
@@ -94,13 +87,10 @@ class BayesianKrigingResults(FieldResults):
         draws[:, np.argsort(chosen)] = np.hstack(run_tasks(partial(_simulate_one, targets), tasks, "Simulating"))
         return draws
 
-    @property
-    def _test_df(self) -> float:
-        return math.inf
-
-    @property
-    def _tested_by(self) -> str:
-        return "nothing"
+    def _summary_parts(self) -> Parts:
+        tables = self._posterior_tables("Trend:", f"Covariance: {self.covariance._title}")
+        footer = [f"MCMC: {self._chain_line()}", *self._site_lines()]
+        return [self._heading, "", *tables, "\n".join(self._prior_lines()), "", "\n".join(footer)]
 
     def _prior_lines(self) -> list[str]:
         lines = [] if self._survey.trend_is_known else ["  Trend: flat"]
@@ -116,24 +106,6 @@ class BayesianKrigingResults(FieldResults):
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class BayesianCountResults(BayesianKrigingResults, CountResults):
     """Bayesian kriging of counts or proportions."""
-
-
-def _quantile(means: FloatArray, spread: FloatArray, probability: float) -> FloatArray:
-    """Of each column's mixture of normals, by Newton's method, with bisection where a step leaves the bracket."""
-    own = means + special.ndtri(probability) * spread
-    low, high, point = own.min(axis=0), own.max(axis=0), own.mean(axis=0)
-    spread, enough = np.maximum(spread, 1e-300), 1e-6 * (high - low)
-    open_columns = np.arange(len(point))
-    for _ in range(40):
-        at, sd = point[open_columns], spread[:, open_columns]
-        z = (at - means[:, open_columns]) / sd
-        excess = special.ndtr(z).mean(axis=0) - probability
-        low, high = np.where(excess < 0, at, low), np.where(excess < 0, high, at)
-        ahead = at - excess * math.sqrt(2 * math.pi) / np.mean(np.exp(-(z**2) / 2) / sd, axis=0)
-        point[open_columns] = np.where((low <= ahead) & (ahead <= high), ahead, (low + high) / 2)
-        moving = np.abs(point[open_columns] - at) > enough[open_columns]
-        open_columns, low, high = open_columns[moving], low[moving], high[moving]
-    return np.asarray(point)
 
 
 def _prior(options: "Kriging", parameters: Parameters, theta: FloatArray) -> Prior:
@@ -168,7 +140,7 @@ def _posterior_fields(survey: Survey, prior: Prior, chains: list[Chain]) -> tupl
         "_cov": Covariance.from_matrix(deviations.T @ deviations).transformed(survey.transform),
         "_prior": prior,
         "_samples": np.concatenate([survey.coefficients(coef)[:, :, shown], *values], axis=2),
-        "_sample_names": names + [parameters.given._label(key) for key in parameters.keys],
+        "_posterior_names": parameter_names(names, [parameters.given._label(key) for key in parameters.keys]),
     }
 
 
@@ -183,7 +155,7 @@ def sample_gaussian(options: "Kriging", survey: Survey, neighbors: int | None) -
     return BayesianKrigingResults(
         **common_fields(options, survey, Surface(parameters.model(median), data, neighbors), given) | fields,
         _components=tuple(Surface(parameters.model(theta), data, neighbors) for theta in kept),
-    )
+    )._judged()
 
 
 def sample_counts(options: "Kriging", survey: Survey, family: Family, outcome: Outcome) -> BayesianCountResults:
@@ -202,7 +174,7 @@ def sample_counts(options: "Kriging", survey: Survey, family: Family, outcome: O
     return BayesianCountResults(
         **common_fields(options, survey, Surface(parameters.model(median), working(median)), parameters.given) | fields,
         _components=tuple(surface for chain in chains for surface in _given_field(counts, parameters, chain)),
-    )
+    )._judged()
 
 
 def _given_field(counts: Counts, parameters: Parameters, chain: Chain) -> list[Surface]:
