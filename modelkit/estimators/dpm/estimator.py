@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from modelkit.errors import ModelError, check_count, check_number, counted, warn
 from modelkit.estimators.dpm.gibbs import Prior, sample_posterior
 from modelkit.estimators.dpm.results import DpmResults
-from modelkit.numerics.chains import split_rhat
 from modelkit.estimators.mixture.sample import VARIANCES, Sample, distinct_rows, k_means, label_means
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray, require_memory
+from modelkit.numerics.chains import split_rhat
 from modelkit.numerics.normal_mixture import Normals
 from modelkit.results.estimator import Abilities, Estimator
 from modelkit.runtime import Seed, generator
