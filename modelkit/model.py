@@ -20,6 +20,27 @@ class Model(Composite):
     a smooth or random term, "aov" if it has Error(), "glm" if `family` is given, and otherwise "lm". `options` go to
     the estimator. The columns that are used are copied here, so later changes to `data` change nothing.
 
+    Every estimator takes contrasts, missing and functions. Its own options follow; for their meanings, defaults and
+    an example, see its class, as in help(mk.estimators.Kriging).
+
+        lm        LinearModel              weights, offset, cov_type, groups, lags
+        aov       AnalysisOfVariance       weights, offset, cov_type, groups, lags
+        glm       GeneralisedLinearModel   family, link, weights, offset, cov_type, groups, lags
+        gls       GeneralisedLeastSquares  correlation, variance, cov, groups, time, method
+        gee       EstimatingEquations      family, link, groups, time, correlation, weights, offset, cov_type
+        quantreg  QuantileRegression       tau, weights, cov_type, draws, seed
+        rlm       RobustRegression         psi, cov_type
+        gam       AdditiveModel            family, link, weights, offset, method, neighbors
+        krige     Kriging                  coords, covariance, method, neighbors, beta, geographic, family, link,
+                                           offset, weights, priors, chains, draws, burnin, seed
+        arima     Arima                    order, seasonal, time
+        density   KernelDensity            kernel, bandwidth, origin
+        mixture   GaussianMixture          components, variances, starts, seed
+        dpm       DirichletProcessMixture  variances, concentration, concentration_prior, mean_prior, variance_prior,
+                                           truncation, draws, burnin, seed
+        pca       PrincipalComponents      scale, components
+        pcr       ComponentRegression      components, scale, folds
+
     >>> import modelkit as mk
     >>> fit = mk.Model("eruptions ~ waiting", mk.datasets.load("faithful")).fit()
     >>> round(fit.rsquared, 4)

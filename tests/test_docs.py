@@ -29,11 +29,12 @@ def test_examples_print_what_the_page_shows(page, capsys, monkeypatch, tmp_path)
     monkeypatch.setitem(sys.modules, "__main__", main)
     monkeypatch.setattr(registry, "_registered", dict(registry._registered))
     monkeypatch.chdir(tmp_path)
-    for code, output in EXAMPLE.findall(page.read_text("utf-8")):
+    for example in EXAMPLE.finditer(page.read_text("utf-8")):
+        code, output = example.groups()
         with warnings.catch_warnings(action="ignore", category=mk.ModelWarning):
             exec(code, vars(main))  # noqa: S102
         printed = capsys.readouterr().out
-        if output:
+        if output is not None:
             assert trimmed(printed) == trimmed(output)
 
 

@@ -17,6 +17,8 @@ from modelkit.formula.terms import Formula
 class AnalysisOfVariance(LinearModel):
     """The same fit as `lm`, with the same options, whose summary tests each term after those before it.
 
+    Those options are weights, offset, cov_type, groups and lags; see `LinearModel`.
+
     `Error(block/plot)` in the formula splits the data into strata: between blocks, between plots in a block, and
     within plots. Each term is tested against the residuals of the strata that it falls in. Such a fit takes no
     weights and no cov_type.
