@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import modelkit as mk
 from modelkit import Model
 
-figure, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(13, 3.4), width_ratios=(4, 3, 5), layout="constrained")
 Model("accel ~ s(times, k=20)", mk.datasets.load("mcycle")).fit().plot_fit(ax=left)
 mk.tukey_hsd(Model("count ~ spray", mk.datasets.load("InsectSprays"), "aov").fit(), "spray").plot(ax=middle)
 air = mk.datasets.load("AirPassengers")

@@ -1,8 +1,8 @@
 """The posterior of a covariance's parameters, by Metropolis and Hastings's method.
 
 β has a flat prior and is integrated out, and so is the field, exactly or through its standardised coordinates. The
-chain moves on φ, which is θ with the nugget on the log scale too. Proposals take turns: a random walk, and independent
-draws from a t distribution, both shaped like the posterior.
+chain moves on φ, which is θ with the nugget on the log scale too. Proposals take turns: a random walk, and two
+independent draws from a t distribution, all shaped like the posterior.
 """
 
 import math
@@ -53,15 +53,18 @@ class Prior:
             rows.append(((low + high) / 2 - math.log(self.parameters.units[key]), (high - low) / 3.92 or math.inf))
         return np.reshape(rows, (-1, 2)).T
 
+    @cached_property
+    def is_nugget(self) -> BoolArray:
+        return self._has_name(NUGGET.name)
+
     def theta(self, phi: FloatArray) -> FloatArray:
-        return np.where(self._has_name(NUGGET.name), np.exp(phi), phi)
+        return np.where(self.is_nugget, np.exp(phi), phi)
 
     def start(self) -> FloatArray:
         """φ at `middle`, moved to where the prior has weight."""
         (mean, sd), (low, high) = self._normal, self.parameters.bounds
-        is_nugget = self._has_name(NUGGET.name)
-        phi = np.clip(np.where(is_nugget, np.log(self.middle), self.middle), mean - 2 * sd, mean + 2 * sd)
-        return np.where(is_nugget, phi, np.clip(phi, low + 0.1, high - 0.1))
+        phi = np.clip(np.where(self.is_nugget, np.log(self.middle), self.middle), mean - 2 * sd, mean + 2 * sd)
+        return np.where(self.is_nugget, phi, np.clip(phi, low + 0.1, high - 0.1))
 
     def log_density(self, phi: FloatArray) -> float:
         (mean, sd), (low, high), theta = self._normal, self.parameters.bounds, self.theta(phi)
@@ -136,8 +139,9 @@ class Sampler:
     keep_every: int  # of the draws, for prediction
 
     def __call__(self, rng: np.random.Generator) -> Chain:
-        posterior, proposal = self.posterior, _Proposal(self.centre, self.covariance)
-        phi = proposal.independent(rng)
+        posterior = self.posterior
+        proposal = first = _Proposal.around(self.centre, self.covariance, posterior.prior.is_nugget)
+        phi, _ = proposal.draw(self.centre, False, rng)
         if not math.isfinite((state := posterior.state(phi)).log_density):
             phi, state = self.centre, posterior.state(self.centre)
         field = FieldChain.start(state.field) if state.field else None
@@ -145,7 +149,7 @@ class Sampler:
         with progress_bar(self.burnin + self.draws, "Sampling") as advance:
             for iteration in range(-self.burnin, self.draws):
                 if len(phi):
-                    phi, state = self._metropolis(phi, state, field, proposal, iteration % 2 == 0, rng)
+                    phi, state = self._metropolis(phi, state, field, proposal, iteration % 3 == 0, rng)
                 if field and state.field:
                     field.move(state.field, rng, tune=iteration < 0)
                     coefs.append(state.field.coefficients(field.z)[: state.field.counts.X.shape[1], 0])
@@ -155,7 +159,7 @@ class Sampler:
                     coefs.append(state.coef + state.root @ rng.standard_normal(len(state.coef)))
                 path.append(phi)
                 if iteration < 0 and len(path) >= 100 and iteration % 100 == 99:
-                    proposal = self._adapted(np.array(path[len(path) // 5 :]))
+                    proposal = first.adapted(np.array(path[len(path) // 5 :]))
                 advance(1)
         theta = np.array([posterior.prior.theta(phi) for phi in path[self.burnin :]])
         return Chain(theta, np.array(coefs[self.burnin :]), predictors)
@@ -170,11 +174,9 @@ class Sampler:
         rng: np.random.Generator,
     ) -> tuple[FloatArray, State]:
         """One step in φ. A field of counts keeps its z."""
-        ahead = proposal.walked(phi, rng) if walk else proposal.independent(rng)
+        ahead, log_ratio = proposal.draw(phi, walk, rng)
         trial = self.posterior.state(ahead)
-        log_ratio = trial.log_density - state.log_density
-        if not walk:
-            log_ratio += proposal.log_density(phi) - proposal.log_density(ahead)
+        log_ratio += trial.log_density - state.log_density
         remainder = float(trial.field.remainder(field.z)[0][0]) if field and trial.field else 0.0
         if not -rng.exponential() < log_ratio + remainder - (field.remainder if field else 0):
             return phi, state
@@ -182,23 +184,45 @@ class Sampler:
             field.remainder = remainder
         return ahead, trial
 
-    def _adapted(self, path: FloatArray) -> "_Proposal":
-        """The path's own mean and covariance, with the normal approximation counting as 50 draws."""
+
+@dataclass(frozen=True, eq=False)
+class _Proposal:
+    """Shaped like the posterior of ψ, which is φ with log(nugget + its mode) in place of log(nugget).
+
+    The data cannot tell one small nugget from another, so its logarithm has a long tail, in which a chain would stick.
+    """
+
+    shift: FloatArray  # the log of the nugget's mode, and −∞ for the other parameters
+    centre: FloatArray
+    covariance: FloatArray
+
+    @staticmethod
+    def around(mode: FloatArray, covariance: FloatArray, is_nugget: BoolArray) -> "_Proposal":
+        shift, slopes = np.where(is_nugget, mode, -np.inf), np.where(is_nugget, 0.5, 1)
+        return _Proposal(shift, np.logaddexp(mode, shift), covariance * np.outer(slopes, slopes))
+
+    def adapted(self, path: FloatArray) -> "_Proposal":
+        """The path's own mean and covariance, with these counting as 50 draws."""
+        path = np.logaddexp(path, self.shift)
         share, deviations = len(path) / (len(path) + 50), path - path.mean(axis=0)
         covariance = share * deviations.T @ deviations / len(path) + (1 - share) * self.covariance
-        return _Proposal(share * path.mean(axis=0) + (1 - share) * self.centre, covariance)
+        return _Proposal(self.shift, share * path.mean(axis=0) + (1 - share) * self.centre, covariance)
 
+    @cached_property
+    def _root(self) -> FloatArray:
+        return np.linalg.cholesky(self.covariance)
 
-class _Proposal:
-    def __init__(self, centre: FloatArray, covariance: FloatArray) -> None:
-        self.centre, self.root = centre, np.linalg.cholesky(covariance)
+    def draw(self, phi: FloatArray, walk: bool, rng: np.random.Generator) -> tuple[FloatArray, float]:
+        """A new φ, with NaN for a negative nugget, and log q(old | new) − log q(new | old)."""
+        old, step = np.logaddexp(phi, self.shift), self._root @ rng.standard_normal(len(phi))
+        if walk:
+            new, log_ratio = old + 2.2 / math.sqrt(len(phi)) * step, 0.0
+        else:
+            new = self.centre + step / math.sqrt(rng.chisquare(T_DF) / T_DF)
+            log_ratio = self._log_density(old) - self._log_density(new)
+        ahead = new + np.log1p(-np.exp(self.shift - new))
+        return ahead, log_ratio + float(np.sum((phi - old) - (ahead - new)))  # the Jacobians: dψ/dφ = exp(φ − ψ)
 
-    def walked(self, phi: FloatArray, rng: np.random.Generator) -> FloatArray:
-        return phi + 2.2 / math.sqrt(len(phi)) * self.root @ rng.standard_normal(len(phi))
-
-    def independent(self, rng: np.random.Generator) -> FloatArray:
-        return self.centre + self.root @ rng.standard_normal(len(self.centre)) / math.sqrt(rng.chisquare(T_DF) / T_DF)
-
-    def log_density(self, phi: FloatArray) -> float:
-        distance = np.linalg.solve(self.root, phi - self.centre)
-        return -(T_DF + len(phi)) / 2 * math.log1p(float(distance @ distance) / T_DF)
+    def _log_density(self, psi: FloatArray) -> float:
+        distance = np.linalg.solve(self._root, psi - self.centre)
+        return -(T_DF + len(psi)) / 2 * math.log1p(float(distance @ distance) / T_DF)
