@@ -17,8 +17,9 @@ class Model(Composite):
     """A formula, data and an estimator, checked and ready to fit.
 
     `estimator` is one of `available_estimators()` or an estimator instance. Left out, it is "gam" if the formula has
-    a smooth or random term, "aov" if it has Error(), "glm" if `family` is given, and otherwise "lm". `options` go to
-    the estimator. The columns that are used are copied here, so later changes to `data` change nothing.
+    a smooth or random term or `method` is "MCMC" or "INLA", "aov" if it has Error(), "glm" if `family` is given, and
+    otherwise "lm". `options` go to the estimator. The columns that are used are copied here, so later changes to
+    `data` change nothing.
 
     Every estimator takes contrasts, missing and functions. Its own options follow; for their meanings, defaults and
     an example, see its class, as in help(mk.estimators.Kriging).
@@ -75,7 +76,9 @@ class Model(Composite):
 
 
 def _default_name(formula: Formula, options: dict[str, Any]) -> str:
-    return "gam" if formula.smooths else "aov" if formula.strata else "glm" if "family" in options else "lm"
+    if formula.smooths or str(options.get("method")).upper() in ("MCMC", "INLA"):
+        return "gam"
+    return "aov" if formula.strata else "glm" if "family" in options else "lm"
 
 
 def _make_estimator(estimator: object, options: dict[str, Any]) -> Estimator:

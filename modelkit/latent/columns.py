@@ -34,6 +34,16 @@ class Columns:
                 self._dense.append((slice(positions[0], positions[-1] + 1), design))
         self._indexed = Indexed(np.vstack(codes), np.vstack(values), size)
 
+    def take(self, rows: slice, layout: Layout | None = None) -> "Columns":
+        """Some of the rows. Another `layout` may differ from this one only in the priors of dense blocks."""
+        part = object.__new__(Columns)
+        part.layout, part._indexed = layout or self.layout, self._indexed[rows]
+        part.n, part._dense = len(part._indexed), [(columns, values[rows]) for columns, values in self._dense]
+        return part
+
+    def to_array(self) -> FloatArray:
+        return np.hstack([self._indexed.to_array(), *(values for _, values in self._dense)])
+
     def __matmul__(self, coef: FloatArray) -> FloatArray:
         """X times a vector or a matrix."""
         product = self._indexed @ coef if self._indexed.size else np.zeros((self.n, *coef.shape[1:]))

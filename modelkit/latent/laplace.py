@@ -109,13 +109,13 @@ class Laplace(AtMode):
         return self.traces if self._factor is self.mode.factor else self._factor.traces(self.slopes)
 
     @cached_property
-    def _roughness(self) -> FloatArray:
+    def roughness(self) -> FloatArray:
         """x'Sₖx/φ"""
         return np.asarray(np.einsum("i,ik->k", self.mode.coef, self.pulls) / self.scale)
 
     @cached_property
     def gradient(self) -> FloatArray:
-        gradient = self._roughness + self._posterior_traces[0] - self.prior_traces[0]
+        gradient = self.roughness + self._posterior_traces[0] - self.prior_traces[0]
         if self.curvature is not None:  # log|H| also changes through W
             columns = self.model.columns
             by_row = self.curvature.observed_slope * columns.row_variances(self._factor)
@@ -129,7 +129,7 @@ class Laplace(AtMode):
         hessian += np.diag(self.gradient * self._log_linear)
         if self.given_scale is None and not self.model.family.scale_is_known:  # φ follows θ
             residual_df = self.model.saturated.n - self._integrated
-            hessian -= np.outer(self._roughness, self._roughness) / (2 * residual_df)
+            hessian -= np.outer(self.roughness, self.roughness) / (2 * residual_df)
         return np.asarray((hessian + hessian.T) / 2)
 
     @property

@@ -49,11 +49,11 @@ class BandFactor:
             return np.asarray((values.T / self._diagonal).T)
         return np.asarray(lapack.dpbtrs(self._lower, values, lower=1)[0])
 
-    def correlate(self, noise: FloatArray) -> FloatArray:
-        """L⁻ᵀz, which has covariance A⁻¹ if z is white noise."""
+    def correlate(self, noise: FloatArray, transposed: bool = False) -> FloatArray:
+        """L⁻ᵀz, which has covariance A⁻¹ if z is white noise; or L⁻¹z."""
         if not self.width:
             return np.asarray((noise.T / self._lower[0]).T)
-        return np.asarray(lapack.dtbtrs(self._lower, noise, uplo="L", trans="T")[0])
+        return np.asarray(lapack.dtbtrs(self._lower, noise, uplo="L", trans="N" if transposed else "T")[0])
 
     @cached_property
     def inverse_band(self) -> FloatArray:

@@ -134,10 +134,22 @@ class BorderedFactor:
 
     def draw(self, rng: np.random.Generator, count: int | None = None) -> FloatArray:
         """A draw from N(0, Σ), or `count` of them in columns."""
-        shape = () if count is None else (count,)
-        banded = self.band.correlate(rng.standard_normal((self.split, *shape)))
-        border = self._border_root @ rng.standard_normal((self._border_root.shape[1], *shape))
+        return self.correlate(rng.standard_normal(self.noise_size if count is None else (self.noise_size, count)))
+
+    @property
+    def noise_size(self) -> int:
+        return int(self.split + self._border_root.shape[1])
+
+    def correlate(self, noise: FloatArray) -> FloatArray:
+        """Mz, for a matrix M of `noise_size` columns with MM' = Σ."""
+        banded, border = self.band.correlate(noise[: self.split]), self._border_root @ noise[self.split :]
         return np.concatenate([banded - self._removed @ (self._checks.T @ banded) - self._slopes @ border, border])
+
+    def slope_in_noise(self, slope: FloatArray) -> FloatArray:
+        """M'g: the gradient in z of a function whose gradient in x = Mz is g."""
+        top, bottom = slope[: self.split], slope[self.split :]
+        banded = self.band.correlate(top - self._checks @ (self._removed.T @ top), transposed=True)
+        return np.concatenate([banded, self._border_root.T @ (bottom - self._slopes.T @ top)])
 
     @cached_property
     def low_rank(self) -> tuple[FloatArray, FloatArray]:

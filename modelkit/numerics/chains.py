@@ -26,7 +26,8 @@ def bulk_size(draws: FloatArray) -> float:
 def tail_size(draws: FloatArray) -> float:
     """The same for the 5% and the 95% point, whichever is worse."""
     halves = _halves(draws)
-    return float(np.fmin(*(_effective_size(1.0 * (halves <= point)) for point in np.quantile(draws, [0.05, 0.95]))))
+    low, high = (_effective_size(1.0 * (halves <= point)) for point in np.quantile(draws, [0.05, 0.95]))
+    return float(np.fmin(low, high))
 
 
 def _halves(draws: FloatArray) -> FloatArray:

@@ -71,9 +71,9 @@ class Marginals:
             return self.means
         steps = np.arange(count) + 0.5
         chosen = np.searchsorted(np.cumsum(self.weights), steps / count)
-        return self._part(chosen, slice(None))._at(special.ndtri(steps * GOLDEN % 1)[:, None])
+        return self.part(chosen, slice(None))._at(special.ndtri(steps * GOLDEN % 1)[:, None])
 
-    def _part(self, rows: IntArray | slice, columns: IntArray | slice) -> "Marginals":
+    def part(self, rows: IntArray | slice, columns: IntArray | slice) -> "Marginals":
         variances, skewness = (
             None if values is None else np.broadcast_to(values, self.means.shape)[rows, columns]
             for values in (self.variances, self.skewness)
@@ -111,7 +111,7 @@ class Marginals:
         enough, unsettled = 1e-7 * np.minimum(self.sd, high - low), np.arange(len(point))
         for _ in range(80):
             at = point[unsettled]
-            below, density = self._part(slice(None), unsettled)._cdf_and_density(at)
+            below, density = self.part(slice(None), unsettled)._cdf_and_density(at)
             low, high = np.where(below < probability, at, low), np.where(below < probability, high, at)
             ahead = at - (below - probability) / np.maximum(density, 1e-300)
             point[unsettled] = np.where((low <= ahead) & (ahead <= high), ahead, (low + high) / 2)

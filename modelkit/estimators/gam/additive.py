@@ -12,6 +12,7 @@ import pandas as pd
 from modelkit.errors import ModelError, check_alpha, check_choice
 from modelkit.estimators.gam.pictures import draw_term
 from modelkit.estimators.gam.structure import Structure
+from modelkit.families.family import NegativeBinomial
 from modelkit.formula.design import Rows
 from modelkit.formula.factor import Factor
 from modelkit.formula.nodes import Name, Node
@@ -29,6 +30,8 @@ from modelkit.smooths.term import Term
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+Shares = dict[str, FloatArray | float]  # of noise in each row, as multiples of the variances with these names
 
 MOST_PANELS = 24
 PREDICTED_AT_ONCE = 50_000  # rows, which bounds the memory of a prediction
@@ -118,9 +121,9 @@ class AdditiveResults(GeneralisedResults):
     def _latent_variances(self, columns: Columns) -> FloatArray:
         """The posterior variance of X·x in each row."""
 
-    def _band(self, columns: Columns, novelty: FloatArray | float, alpha: float) -> dict[str, FloatArray]:
-        """`fit`, `se`, `lwr` and `upr` of X·x plus independent noise of variance `novelty`."""
-        fit, se = columns @ self._latent, np.sqrt(self._latent_variances(columns) + novelty)
+    def _band(self, columns: Columns, shares: Shares, alpha: float) -> dict[str, FloatArray]:
+        """`fit`, `se`, `lwr` and `upr` of X·x plus independent noise."""
+        fit, se = columns @ self._latent, np.sqrt(self._latent_variances(columns) + self._variance_of(shares))
         margin = critical_value(alpha, self._test_df) * se
         return {"fit": fit, "se": se, "lwr": fit - margin, "upr": fit + margin}
 
@@ -177,29 +180,29 @@ class AdditiveResults(GeneralisedResults):
     def _predictor_moments(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
         parts = [(columns @ self._latent, self._latent_variances(columns)) for columns in self._column_blocks(rows)]
         eta, variance = np.hstack(parts)
-        return rows.plus_offset(eta), variance + self._novelty(rows)
+        return rows.plus_offset(eta), variance + self._variance_of(self._unknown_shares(rows))
 
-    def _novelty(self, rows: Rows) -> FloatArray:
-        """The variance of what the fit cannot know: new groups' effects, and the future steps of walks and seasons."""
-        total = np.zeros(rows.n)
-        for term in self._predicting_terms.values():
-            if isinstance(term.basis, Lattice):
-                total += self._variance_in(term, rows) * term.basis.novelty(term.values(rows.inputs))
-        return total
+    def _unknown_shares(self, rows: Rows) -> Shares:
+        """What the fit cannot know: new groups' effects, and the future steps of walks and seasons."""
+        return {
+            term.label: _squared_multiplier(term, rows) * term.basis.novelty(term.values(rows.inputs))
+            for term in self._predicting_terms.values()
+            if isinstance(term.basis, Lattice)
+        }
+
+    def _left_out_shares(self, rows: Rows) -> Shares:
+        """The random effects that a prediction for the population leaves out."""
+        return {
+            term.label: _squared_multiplier(term, rows)
+            * basis.slopes([rows.inputs.get(name) for name in term.spec.input_names]) ** 2
+            for term, basis in (self._random_effects if self._random == "population" else ())
+        }
+
+    def _variance_of(self, shares: Shares) -> FloatArray | float:
+        return sum((float(self.variances[label]) * share for label, share in shares.items()), 0.0)
 
     def _noise_variance(self, rows: Rows) -> FloatArray | float:
-        noise = super()._noise_variance(rows)
-        for term, basis in self._random_effects if self._random == "population" else ():
-            noise = (
-                noise
-                + self._variance_in(term, rows)
-                * basis.slopes([rows.inputs.get(name) for name in term.spec.input_names]) ** 2
-            )
-        return noise
-
-    def _variance_in(self, term: Term, rows: Rows) -> FloatArray | float:
-        multiplier = term.multiplier(rows.inputs)
-        return float(self.variances[term.label]) * (1.0 if multiplier is None else multiplier**2)
+        return super()._noise_variance(rows) + self._variance_of(self._left_out_shares(rows))
 
     # Effects
 
@@ -211,11 +214,14 @@ class AdditiveResults(GeneralisedResults):
         layout = type(self.design.layout).learn(formula, {}, {})
         return replace(self.design, recipe=alone, layout=layout).new_rows(newdata)
 
+    def _term_columns(self, j: int, values: list[Variable]) -> Columns:
+        term = self._structure.terms[j]
+        return self._structure.columns(len(values[0]), {j: term.columns(term.basis.evaluate(values), None)})
+
     def _effect_at(self, j: int, values: list[Variable], alpha: float) -> pd.DataFrame:
         term = self._structure.terms[j]
-        columns = self._structure.columns(len(values[0]), {j: term.columns(term.basis.evaluate(values), None)})
-        novelty = self.variances[term.label] * term.basis.novelty(values) if isinstance(term.basis, Lattice) else 0.0
-        band = self._band(columns, novelty, alpha)
+        shares = {term.label: term.basis.novelty(values)} if isinstance(term.basis, Lattice) else {}
+        band = self._band(self._term_columns(j, values), shares, alpha)
         names = [node.name if isinstance(node, Name) else str(node) for node in term.spec.variables]
         shown = [self._as_given(node, value) for node, value in zip(term.spec.variables, values, strict=True)]
         return pd.DataFrame({**{"." * (name in band) + name: v for name, v in zip(names, shown, strict=True)}, **band})
@@ -228,6 +234,11 @@ class AdditiveResults(GeneralisedResults):
         numbers = value if isinstance(value, np.ndarray) else value.values[:, 0]
         is_date = isinstance(column, np.ndarray) and column.dtype.kind == "M"
         return (numbers * 86400e3).round().astype("datetime64[ms]") if is_date else numbers
+
+    def _family_lines(self) -> str:
+        family = self.family
+        name = family.printed_name + (f"({round(family.theta, 3):g})" if isinstance(family, NegativeBinomial) else "")
+        return "\n".join([f"Family: {name} ", f"Link function: {family.link.name} ", *self._event_lines()])
 
     # What functions of fits ask.
 
@@ -263,6 +274,11 @@ class AdditiveResults(GeneralisedResults):
         if not lattices:
             return "none"
         return "clusters" if self._clusters and len(lattices) == len(self._random_effects) else "other"
+
+
+def _squared_multiplier(term: Term, rows: Rows) -> FloatArray | float:
+    multiplier = term.multiplier(rows.inputs)
+    return 1.0 if multiplier is None else multiplier**2
 
 
 def _is_nested(term: Term, outer: str, rows: Rows) -> bool:

@@ -1,5 +1,6 @@
 """The gam estimator and its options."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from modelkit.errors import ModelError, listing
+from modelkit.errors import ModelError, check_count, listing
 from modelkit.estimators.gam.additive import AdditiveResults
+from modelkit.estimators.gam.priors import checked_pair
 from modelkit.estimators.gam.smoothing import fit_by_criterion
 from modelkit.estimators.gam.structure import assemble
 from modelkit.families.family import make_family
@@ -16,10 +18,13 @@ from modelkit.formula.design import Design
 from modelkit.formula.recipe import RowInput
 from modelkit.formula.terms import Formula
 from modelkit.results.estimator import Abilities, Estimator
+from modelkit.runtime import Seed, generator
 from modelkit.smooths.reading import read_terms
 from modelkit.smooths.spec import Spec
 
-METHODS = ("REML", "ML", "GCV", "EM")
+METHODS = ("REML", "ML", "GCV", "EM", "MCMC", "INLA")
+# A normal prior allows any linear predictor, so the link must too; and these make the likelihood log-concave.
+BAYESIAN_LINKS = {"gaussian": ("identity",), "binomial": ("logit", "probit", "cloglog"), "poisson": ("log",)}
 _MGCV_SPELLINGS = {"gcv.cp": "GCV", "ubre": "GCV", "freml": "REML"}
 
 
@@ -33,13 +38,22 @@ class AdditiveModel(Estimator):
     family="gaussian", link=None: as in glm.
     weights=None, offset=None: a column's name or an array.
     method="REML": how the λⱼ are chosen. "ML", "GCV" (UBRE if the scale is known), or "EM", a slow route to REML.
+        "MCMC" and "INLA" are fully Bayesian, for the gaussian, binomial and poisson families. A term's 1/variance then
+        has a Gamma(a, b) prior, as in s(x, a=1, b=0.01); the shape a and the rate b are 0.001 by default.
     neighbors=None: for bs="mrf", a dict from each region to its neighbours; for several maps, a dict of such dicts
         by variable.
+    scale_prior=(0.001, 0.001): for MCMC and INLA, the shape and rate of the gamma prior of 1/(error variance).
+    coef_prior=None: for MCMC and INLA, the (mean, sd) of a normal prior for each element of β, instead of a flat one.
+    chains=4, draws=1000, burnin=250, seed=None: for MCMC. Each chain makes `draws` after the `burnin`.
 
     >>> import modelkit as mk
     >>> fit = mk.Model("accel ~ s(times, k=20)", mk.datasets.load("mcycle")).fit()
     >>> fit.smooths["edf"].round(1).to_dict()
     {'s(times)': 12.2}
+    >>> hospitals = mk.datasets.load("Surg")
+    >>> fit = mk.Model("cbind(r, n - r) ~ (1 | hospital)", hospitals, family="binomial", method="INLA").fit()
+    >>> fit.posterior["mean"].round(2).to_dict()
+    {'(Intercept)': -2.55, 's(hospital)': 0.19}
     """
 
     family: str = "gaussian"
@@ -48,6 +62,12 @@ class AdditiveModel(Estimator):
     offset: str | ArrayLike | None = None
     method: str = "REML"
     neighbors: Mapping[Any, Any] | None = None
+    scale_prior: tuple[float, float] | None = None
+    coef_prior: tuple[float, float] | None = None
+    chains: int | None = None
+    draws: int | None = None
+    burnin: int | None = None
+    seed: Seed = None
 
     name = "gam"
     abilities = Abilities(
@@ -65,14 +85,49 @@ class AdditiveModel(Estimator):
         self._choose("method", METHODS)
         if self.neighbors is not None:
             self._set("neighbors", _copied_map(self.neighbors))
+        self._check_priors()
+        self._check_sampling()
+
+    @property
+    def _is_bayesian(self) -> bool:
+        return self.method in ("MCMC", "INLA")
+
+    def _check_priors(self) -> None:
+        link = make_family(self.family, self.link).link.name
+        if self._is_bayesian and link not in BAYESIAN_LINKS.get(self.family, ()):
+            known = "; ".join(f"{family} ({', '.join(links)})" for family, links in BAYESIAN_LINKS.items())
+            raise ModelError(
+                f"method={self.method!r} does not fit the {self.family} family with the {link} link. It fits {known}. "
+                "For extra variation in counts, add a random effect with a level for each row; or use method='REML'."
+            )
+        for option, names, least in (("scale_prior", ("shape", "rate"), 0), ("coef_prior", ("mean", "sd"), -math.inf)):
+            if getattr(self, option) is not None:
+                if not self._is_bayesian:
+                    raise ModelError(f"{option} is for method='MCMC' or 'INLA', not {self.method!r}.")
+                self._set(option, checked_pair(option, getattr(self, option), names, least))
+        if self.scale_prior and self.family != "gaussian":
+            raise ModelError(f"The {self.family} family has no error variance, so it takes no scale_prior.")
+
+    def _check_sampling(self) -> None:
+        for option in ("chains", "draws", "burnin", "seed"):
+            if getattr(self, option) is not None and self.method != "MCMC":
+                raise ModelError(f"{option} is for method='MCMC'; {self.method} draws nothing. Leave it out.")
+        for option, least in (("chains", 1), ("draws", 10), ("burnin", 0)):
+            if getattr(self, option) is not None:
+                self._set(option, check_count(option, getattr(self, option), least=least))
+        generator(self.seed)
 
     def row_inputs(self, formula: Formula) -> dict[str, RowInput]:
         of_terms = {name: item for spec in self._specs(formula) for name, item in spec.row_inputs().items()}
         return super().row_inputs(formula) | of_terms
 
     def fit(self, design: Design) -> AdditiveResults:
-        structure, model = assemble(design, self._specs(design.formula), make_family(self.family, self.link))
-        return fit_by_criterion(design, self, structure, model, self.method)
+        specs, family = self._specs(design.formula), make_family(self.family, self.link)
+        if self._is_bayesian:
+            from modelkit.estimators.gam.bayesian import fit_posterior
+
+            return fit_posterior(design, self, specs, family)
+        return fit_by_criterion(design, self, *assemble(design, specs, family), self.method)
 
     def _specs(self, formula: Formula) -> list[Spec]:
         """The formula's smooth and random terms, each field with its map."""

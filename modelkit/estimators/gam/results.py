@@ -214,11 +214,6 @@ class GamResults(AdditiveResults, Likelihood):
             return "UBRE" if self.family.scale_is_known else "GCV"
         return "-ML" if self._method == "ML" else "-REML"
 
-    def _family_lines(self) -> str:
-        family = self.family
-        name = family.printed_name + (f"({round(family.theta, 3):g})" if isinstance(family, NegativeBinomial) else "")
-        return "\n".join([f"Family: {name} ", f"Link function: {family.link.name} ", *self._event_lines()])
-
     def _smooth_table(self) -> Table:
         smooths = self.smooths
         headers = ("edf", "Ref.df", "Chi.sq" if self.family.scale_is_known else "F", "p-value")

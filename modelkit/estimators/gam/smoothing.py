@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from modelkit.errors import ModelError, counted
 from modelkit.estimators.gam.checks import warn_of_problems
 from modelkit.estimators.gam.mixed import MixedResults
 from modelkit.estimators.gam.results import GamResults
-from modelkit.estimators.gam.structure import Structure
+from modelkit.estimators.gam.structure import Structure, require_rows
 from modelkit.families.family import NegativeBinomial
 from modelkit.formula.design import Design
 from modelkit.latent.em import expectation_maximisation
@@ -28,12 +27,8 @@ THETA_RANGE = (1e-4, 1e6)  # of the negative binomial
 def fit_by_criterion(
     design: Design, estimator: Estimator, structure: Structure, model: LatentModel, method: str
 ) -> GamResults:
-    n, layout = model.saturated.n, model.layout
-    if n <= layout.flat_size:
-        raise ModelError(
-            f"The model has {counted(layout.flat_size, 'coefficient')} without a penalty, and only "
-            f"{counted(n, 'row')}. Use fewer terms."
-        )
+    n = model.saturated.n
+    require_rows(model)
     if isinstance(model.family, NegativeBinomial):
         model = _with_best_theta(model, model.family, "ML" if method == "ML" else "REML")
     found = expectation_maximisation(model) if method == "EM" else search(model, method)

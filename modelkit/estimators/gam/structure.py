@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from modelkit.errors import ModelError, did_you_mean, listing
+from modelkit.errors import ModelError, counted, did_you_mean, listing
 from modelkit.families.family import Family, Outcome
 from modelkit.families.outcome import read_outcome
-from modelkit.formula.design import Design
+from modelkit.formula.design import Basis, Design
 from modelkit.latent.blocks import Block, BlockDesign
 from modelkit.latent.columns import Columns
 from modelkit.latent.layout import Layout
@@ -102,9 +102,11 @@ def _squeezed(text: str) -> str:
     return "".join(text.split()).replace("'", '"')
 
 
-def assemble(design: Design, specs: Sequence[Spec], family: Family) -> tuple[Structure, LatentModel]:
+def assemble(
+    design: Design, specs: Sequence[Spec], family: Family, basis: Basis | None = None
+) -> tuple[Structure, LatentModel]:
     """Learn the terms from the design's rows, and build the latent model."""
-    outcome, basis = read_outcome(design, family), design.basis()
+    outcome, basis = read_outcome(design, family), basis or design.basis()
     terms: list[Term] = []
     designs: list[BlockDesign] = [np.asfortranarray(basis.Q)]
     for spec in specs:
@@ -120,6 +122,15 @@ def assemble(design: Design, specs: Sequence[Spec], family: Family) -> tuple[Str
         raise ModelError(f"The formula {design.formula} has no coefficients to estimate.")
     model = LatentModel.build(blocks, designs, family, outcome, design.offset)
     return Structure(tuple(terms), model.layout, basis.transform, basis.aliased), model
+
+
+def require_rows(model: LatentModel) -> None:
+    n, flat = model.saturated.n, model.layout.flat_size
+    if n <= flat:
+        raise ModelError(
+            f"The model has {counted(flat, 'coefficient')} without a penalty, and only {counted(n, 'row')}. "
+            "Use fewer terms."
+        )
 
 
 def _unique_label(term: Term, earlier: list[Term]) -> str:
@@ -139,15 +150,15 @@ def _refuse_second_error_term(term: Term, columns: BlockDesign, family: Family, 
             )
 
 
-def _drop_aliased(terms: list[Term], designs: list[BlockDesign], counted: BoolArray) -> list[Term]:
+def _drop_aliased(terms: list[Term], designs: list[BlockDesign], used: BoolArray) -> list[Term]:
     """Drop the free columns that earlier ones span, as the line in x + s(x). `designs` is changed to match."""
     flat = {j: part for j, part in enumerate(designs) if (j == 0 or j % 3 == 2) and isinstance(part, np.ndarray)}
     ends = np.cumsum([part.shape[1] for part in flat.values()])
     if ends[-1] == ends[0]:
         return terms
     gram = np.zeros((ends[-1], ends[-1]))
-    for rows in row_blocks(len(counted), ends[-1]):
-        block = np.vstack([part[rows].T for part in flat.values()]) * counted[rows]
+    for rows in row_blocks(len(used), ends[-1]):
+        block = np.vstack([part[rows].T for part in flat.values()]) * used[rows]
         gram += block @ block.T
     kept = np.split(_independent_columns(gram), ends[:-1])[1:]
     for (j, part), own in zip(list(flat.items())[1:], kept, strict=True):

@@ -1,0 +1,148 @@
+"""The posterior of a latent model's hyperparameters, with the coefficients integrated out.
+
+ψ holds the logarithms of the precisions that have gamma priors: those of the terms, and last that of a Gaussian error.
+
+    log p(ψ, y) = log p(y | θ, φ) + Σ (a·log b − log Γ(a) + aψ − b·exp ψ)
+
+θ and log φ are linear in ψ, and the first term is that of `laplace`, which is exact for a linear model.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln
+
+from modelkit.latent.laplace import Laplace
+from modelkit.latent.model import LatentModel, Quadratic, find_mode
+from modelkit.latent.newton import Minimum, minimise
+from modelkit.latent.search import first_quadratic
+from modelkit.numerics.arrays import FloatArray
+
+NEGLIGIBLE_DROP = 6.0  # in the log density, from its peak
+MOST_TAIL_WEIGHT = 6.0
+LEAST_CURVATURE = 0.05  # so that a plateau does not pass for an endless one
+
+
+@dataclass(frozen=True)
+class Hyperposterior:
+    model: LatentModel
+    shapes: FloatArray
+    rates: FloatArray
+    origin: FloatArray  # (θ, log φ) = origin + loadings·ψ
+    loadings: FloatArray
+    quadratic: Quadratic | None  # the deviance, if it is quadratic or is taken to be
+
+    def log_priors(self, psi: FloatArray, which: int | slice = slice(None)) -> FloatArray:
+        a, b = self.shapes[which], self.rates[which]
+        return np.asarray(a * (psi + np.log(b)) - b * np.exp(psi) - gammaln(a))
+
+    def variances(self, psi: FloatArray) -> FloatArray:
+        """For each row of ψ: the variance φ/λ that goes with each element of θ, and then φ."""
+        logs = self.origin + psi @ self.loadings.T
+        return np.asarray(np.exp(np.column_stack([logs[:, -1:] - logs[:, :-1], logs[:, -1]])))
+
+    def at(self, psi: FloatArray, start: FloatArray | None = None) -> "Point":
+        """`start` is a guess at the mode of x."""
+        logs = self.origin + self.loadings @ psi
+        mode = self.quadratic.mode(logs[:-1]) if self.quadratic else find_mode(self.model, logs[:-1], start)
+        return Point(self, psi, Laplace(self.model, mode, given_scale=float(np.exp(logs[-1]))))
+
+    def try_at(self, psi: FloatArray, start: FloatArray | None = None) -> "Point | None":
+        """None where ψ is so extreme that rounding spoils the equations."""
+        try:
+            point = self.at(psi, start) if np.abs(psi).max(initial=0) < 300 else None
+        except np.linalg.LinAlgError:
+            return None
+        return point if point and math.isfinite(point.value) else None
+
+    def peaks(self) -> tuple[list["Point"], bool]:
+        """The modes that matter, the highest first, and whether the search for it converged.
+
+        The likelihood levels off as a variance nears zero, so a prior with a mode out there may raise a second one.
+        """
+        found = [self.at(self._start()).climb()]
+        for k, prior_mode in enumerate(np.log(self.shapes / self.rates)):
+            best = min(found, key=lambda end: end.point.value).point
+            trial = best.moved(k, prior_mode) if prior_mode > best.theta[k] + 1 else None
+            if trial and trial.value < best.value + 5 * NEGLIGIBLE_DROP:
+                end = trial.climb()
+                if all(np.abs(end.point.theta - other.point.theta).max() > 0.5 for other in found):
+                    found.append(end)
+        found.sort(key=lambda end: end.point.value)
+        highest = found[0].point.value
+        return [end.point for end in found if end.point.value < highest + NEGLIGIBLE_DROP], found[0].converged
+
+    def _start(self) -> FloatArray:
+        """Where penalties and data are in balance, but no precision is higher than its prior could ever allow."""
+        model, quadratic = self.model, self.quadratic or first_quadratic(self.model)
+        theta = model.layout.search_range(quadratic.gram)[0]
+        n, has_prior = model.saturated.n, self.loadings[:-1] == 1
+        scale = (quadratic.squares + 2 * self.rates[-1]) / (n + 2 * self.shapes[-1]) if model.is_linear else 1.0
+        psi = theta @ has_prior - math.log(scale)
+        return np.asarray(np.minimum(psi, np.log((self.shapes + (n + model.layout.size) / 2) / self.rates)))
+
+
+@dataclass(frozen=True)
+class Point:
+    """−log p(ψ, y) at one ψ, as a criterion for `newton`, which calls its argument `theta`."""
+
+    posterior: Hyperposterior
+    theta: FloatArray
+    laplace: Laplace
+
+    @cached_property
+    def value(self) -> float:
+        return self.laplace.value - float(self.posterior.log_priors(self.theta).sum())
+
+    @property
+    def scale(self) -> float:
+        return self.laplace.scale
+
+    @cached_property
+    def gradient(self) -> FloatArray:
+        posterior, laplace = self.posterior, self.laplace
+        residual_df = posterior.model.saturated.n - posterior.model.layout.flat_size
+        in_logs = np.append(laplace.gradient, residual_df / 2 - self._misfit)
+        return np.asarray(in_logs @ posterior.loadings - posterior.shapes + posterior.rates * np.exp(self.theta))
+
+    @cached_property
+    def hessian(self) -> FloatArray:
+        loadings, mixed = self.posterior.loadings, -self.laplace.roughness / 2
+        in_logs = np.block([[self.laplace.hessian, mixed[:, None]], [mixed, self._misfit]])
+        return np.asarray(loadings.T @ in_logs @ loadings + np.diag(self.posterior.rates * np.exp(self.theta)))
+
+    @property
+    def hessian_is_exact(self) -> bool:
+        return self.laplace.hessian_is_exact
+
+    @property
+    def _misfit(self) -> float:
+        return self.laplace.mode.penalised_deviance / (2 * self.scale)
+
+    @property
+    def covariance(self) -> FloatArray:
+        """Of the normal approximation at a peak."""
+        values, vectors = np.linalg.eigh(self.hessian)
+        return np.asarray((vectors / np.maximum(values, LEAST_CURVATURE)) @ vectors.T)
+
+    def moved(self, k: int, value: float) -> "Point | None":
+        """The point with another ψₖ."""
+        return self.posterior.try_at(
+            np.where(np.arange(len(self.theta)) == k, value, self.theta), self.laplace.mode.coef
+        )
+
+    def climb(self, held: int | None = None, tolerance: float = 1e-6) -> Minimum["Point"]:
+        """To the nearest peak of the posterior, or to the highest point that has this one's ψ[held]."""
+        reach = np.where(np.arange(len(self.theta)) == held, 0, np.inf)
+
+        def move(point: Point, psi: FloatArray) -> Point:
+            return self.posterior.at(psi, point.laplace.mode.coef)
+
+        return minimise(move, self, self.theta - reach, self.theta + reach, tolerance)
+
+    def matters_beside(self, peak: "Point") -> bool:
+        """Whether the posterior here counts. Large variances count for more, as they do in their own moments."""
+        tail_weight = min(2 * float((peak.theta - self.theta).max(initial=0)), MOST_TAIL_WEIGHT)
+        return self.value < peak.value + NEGLIGIBLE_DROP + tail_weight
