@@ -2,7 +2,7 @@
 
 from concurrent.futures import Executor
 from dataclasses import MISSING, fields, replace
-from typing import Any
+from typing import Any, Never
 
 from modelkit.errors import ModelError, collect_warnings, counted, did_you_mean
 from modelkit.formula.frame import Frame
@@ -59,12 +59,14 @@ class Model(Composite):
         self._estimator, design = chosen._prepare(parsed, frame)
         self._design = replace(design, warnings=(*warnings, *design.warnings)) if warnings else design
 
-    def fit(self, progress: bool | None = None, executor: Executor | None = None) -> Any:
+    def fit(self, progress: bool | None = None, executor: Executor | None = None, **misplaced: Never) -> Any:
         """Estimate, and return the results; their class depends on the estimator.
 
         A progress bar appears on long work; `progress` turns it on or off. An estimator that has independent tasks,
         such as Markov chains, spreads them over `executor`.
         """
+        for option in misplaced:
+            raise ModelError(f"fit takes only progress and executor. Options go to Model(formula, data, {option}=...).")
         with running(progress, executor):
             return self._estimator._run(self._design)._announced()
 

@@ -16,6 +16,15 @@ Kind = TypeVar("Kind", bound=type[Estimator])
 
 _registered: dict[str, type[Estimator] | str] = {}
 
+# For a name from R or statsmodels, whose nearest spelling here would mislead.
+_INSTEAD = {
+    **dict.fromkeys(("ols", "wls"), "'lm'"),
+    **dict.fromkeys(("logit", "logistic", "probit"), "'glm' with family='binomial'"),
+    **dict.fromkeys(("lme", "lmer", "glmer", "mixedlm"), "'gam' with a term such as (1 | g)"),
+    "poisson": "'glm' with family='poisson'",
+    "rq": "'quantreg'",
+}
+
 
 @overload
 def register(name: str, *, replace: bool = False) -> Callable[[Kind], Kind]: ...
@@ -53,7 +62,8 @@ def available_estimators() -> list[str]:
 def find_estimator(name: str) -> type[Estimator]:
     """The class registered under `name`."""
     if name not in _registered and name not in (names := available_estimators()):
-        raise ModelError(f"There is no estimator {name!r}.{did_you_mean(name, names)} There are {listing(names, 40)}.")
+        hint = f" Use {_INSTEAD[name.lower()]}." if name.lower() in _INSTEAD else did_you_mean(name, names)
+        raise ModelError(f"There is no estimator {name!r}.{hint} There are {listing(names, 40)}.")
     entry = _registered[name]
     if isinstance(entry, str):
         try:

@@ -125,3 +125,13 @@ def test_a_first_fit_imports_nothing_heavy():
 def test_an_option_from_r_points_to_its_counterpart(name, options, advice):
     with pytest.raises(mk.ModelError, match=advice):
         mk.Model("y ~ x", mk.testing.example_data(), name, **options)
+
+
+def test_habits_from_statsmodels_get_advice():
+    data = mk.testing.example_data()
+    with pytest.raises(mk.ModelError, match="Use 'lm'"):
+        mk.Model("y ~ x", data, "OLS")
+    with pytest.raises(mk.ModelError, match=r"go to Model\(formula, data, cov_type="):
+        mk.Model("y ~ x", data).fit(cov_type="HC3")
+    with pytest.raises(mk.ModelError, match="read it first"):
+        mk.Model("y ~ x", "data.csv")

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from os import PathLike
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -210,6 +211,8 @@ def as_pandas(data: Any) -> pd.DataFrame:
         except (TypeError, ValueError) as error:
             raise ModelError(f"The dict cannot be read as columns: {error}") from None
     remedy = next((f" Call .{m}() on it first." for m in ("compute", "collect", "to_frame") if hasattr(data, m)), "")
+    if isinstance(data, str | PathLike):
+        remedy = " If that names a file, read it first, as with pandas.read_csv."
     raise ModelError(
         "The data must be a pandas or Polars frame, an Arrow table or a dict of columns, "
         f"not {type(data).__name__!r} from {library}.{remedy}"

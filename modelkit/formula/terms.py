@@ -1,5 +1,6 @@
 """Expand a formula's operators into a list of terms. formulaic does the algebra on sets of terms."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -67,7 +68,22 @@ class Formula:
 
 def read_formula(text: str, columns: Sequence[str] = (), own_functions: Iterable[str] = ()) -> Formula:
     """Parse and expand. A dot stands for the `columns` not on the left; a user's own `f` is not INLA's."""
-    return expand(*parse_formula(text), columns, own_functions)
+    try:
+        left, right = parse_formula(text)
+    except ModelError:
+        _refuse_unquoted(text, [name for name in columns if any(map(str.isalpha, name))])
+        raise
+    if unknown := {name for side in (left, right) if side for name in names_in(side)}.difference(columns, "."):
+        _refuse_unquoted(text, [name for name in columns if unknown.intersection(re.split(r"[^\w.]+", name))])
+    return expand(left, right, columns, own_functions)
+
+
+def _refuse_unquoted(text: object, columns: Sequence[str]) -> None:
+    """Say so if one of these columns stands in the formula without the backticks that it needs."""
+    bare = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", "", text) if isinstance(text, str) else ""
+    for name in columns:
+        if name in bare and str(Name(name)) != name:
+            raise ModelError(f"The column {name!r} is no plain name, so it needs backticks: {Name(name)}.") from None
 
 
 def expand(left: Node | None, right: Node, columns: Sequence[str] = (), own_functions: Iterable[str] = ()) -> Formula:

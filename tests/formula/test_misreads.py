@@ -66,3 +66,13 @@ def test_a_dot_does_not_take_in_saved_row_numbers():
 def test_levels_typed_in_two_ways_warn(twin):
     with pytest.warns(mk.ModelWarning, match="differ only in case, spaces"):
         mk.Model("waiting ~ g", DATA.assign(g=["früh", twin, "spät", "spät"] * 10)).fit()
+
+
+@pytest.mark.parametrize("name", ["Umfang (cm)", "Volumen m³", "a-b", "2nd dose"])
+def test_a_name_without_its_backticks_is_pointed_out(name):
+    with pytest.raises(mk.ModelError, match="needs backticks"):
+        mk.Model(f"y ~ {name}", {"y": [1, 2, 4], name: [1, 2, 3]})
+
+
+def test_a_column_named_like_an_expression_does_not_hide_it():
+    assert mk.Model("y ~ log(x)", {"y": [1, 2, 4], "x": [1, 2, 3], "log(x)": [0, 0, 0]}).fit().params["log(x)"] > 0
