@@ -4,6 +4,7 @@ from concurrent.futures import Executor
 from dataclasses import MISSING, fields, replace
 from typing import Any, Never
 
+from modelkit import partitioned
 from modelkit.errors import ModelError, collect_warnings, counted, did_you_mean
 from modelkit.formula.frame import Frame
 from modelkit.formula.terms import Formula, read_formula
@@ -19,7 +20,7 @@ class Model(Composite):
     `estimator` is one of `available_estimators()` or an estimator instance. Left out, it is "gam" if the formula has
     a smooth or random term or `method` is "MCMC" or "INLA", "aov" if it has Error(), "glm" if `family` is given, and
     otherwise "lm". `options` go to the estimator. The columns that are used are copied here, so later changes to
-    `data` change nothing.
+    `data` change nothing. A Dask DataFrame is not copied: lm, aov, glm and gam read it partition by partition.
 
     Every estimator takes contrasts, missing and functions. Its own options follow; for their meanings, defaults and
     an example, see its class, as in help(mk.estimators.Kriging).
@@ -51,12 +52,14 @@ class Model(Composite):
     def __init__(self, formula: str, data: object, estimator: str | Estimator | None = None, **options: Any) -> None:
         if isinstance(data, str) and not isinstance(formula, str):
             raise ModelError("The formula comes first, and then the data: Model('y ~ x', data).")
-        frame = Frame.of(data)
+        frame = Frame.of(partitioned.header(data))
         functions = options.get("functions", getattr(estimator, "functions", None))
         with collect_warnings() as warnings:
             parsed = read_formula(formula, frame.names, functions if isinstance(functions, dict) else ())
             chosen = _make_estimator(_default_name(parsed, options) if estimator is None else estimator, options)
-        self._estimator, design = chosen._prepare(parsed, frame)
+        self._estimator, design = (
+            partitioned.prepare(chosen, parsed, data) if partitioned.is_dask(data) else chosen._prepare(parsed, frame)
+        )
         self._design = replace(design, warnings=(*warnings, *design.warnings)) if warnings else design
 
     def fit(self, progress: bool | None = None, executor: Executor | None = None, **misplaced: Never) -> Any:

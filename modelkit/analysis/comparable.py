@@ -1,6 +1,6 @@
 """Whether fits are of the same data, and whether one is a special case of another."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from modelkit.families.family import Gaussian
 from modelkit.formula.factor import Factor
 from modelkit.formula.values import Matrix, Variable
 from modelkit.numerics.arrays import BoolArray, FloatArray
-from modelkit.numerics.least_squares import least_squares
-from modelkit.results.base import Likelihood, Results
+from modelkit.numerics.least_squares import Regression, solve
+from modelkit.numerics.model_matrix import ModelMatrix
+from modelkit.results.base import Likelihood, Pair, Results
 from modelkit.results.hypotheses import column_space
 from modelkit.results.regression import RegressionResults
 
@@ -27,18 +28,24 @@ def require_same_data(fits: Sequence[Results]) -> None:
                 f"The fits use different rows: {first.design.nobs} in fit 1 and {other.design.nobs} in fit {number}. "
                 "If missing values are the cause, drop the incomplete rows first and fit each model to the rest."
             )
-        same_values = _equal(_observations(first), _observations(other))
-        if not same_values and _subject(first) != _subject(other):
+        other_values, other_rows = first._paired_with(other).add_up(_differences)
+        if other_values and _subject(first) != _subject(other):
             raise ModelError(
                 f"The fits have different responses, {_subject(first)} and {_subject(other)}, so they cannot be "
                 "compared. Fit the same response in each; a link function can take the place of a transformation."
             )
-        same_frame = first.design.data.index.equals(other.design.data.index)
-        if not same_values or (same_frame and not np.array_equal(first.design.kept, other.design.kept)):
+        if other_values or other_rows:
             raise ModelError(
                 f"Fits 1 and {number} both use {first.design.nobs} rows, but not the same rows in the same order. "
                 "Fit each model to one frame, without its incomplete rows."
             )
+
+
+def _differences(first: Results, second: Results) -> tuple[bool, bool]:
+    """Whether the fits explain other values, and whether they keep other rows of one frame."""
+    same_frame = first.design.data.index.equals(second.design.data.index)
+    other_rows = same_frame and not np.array_equal(first.design.kept, second.design.kept)
+    return not _equal(_observations(first), _observations(second)), other_rows
 
 
 def require_comparable_likelihoods(fits: Sequence[Results]) -> None:
@@ -62,22 +69,33 @@ def require_comparable_likelihoods(fits: Sequence[Results]) -> None:
 
 
 def same_weights(first: Results, second: Results) -> bool:
-    return _equal(_weights(first)[counted_rows(first)], _weights(second)[counted_rows(second)])
+    return not first._paired_with(second).add_up(
+        lambda one, other: not _equal(_weights(one)[counted_rows(one)], _weights(other)[counted_rows(other)])
+    )
 
 
 def is_nested(small: Results, big: Results) -> bool:
     """Whether every linear predictor of `small` is one of `big`. One that involves all its columns stands for all."""
-    inner, outer, space = small.design, big.design, column_space(small).unscaled
+    pair, space = big._paired_with(small), column_space(small).unscaled
     mixture = space.root @ np.cos(np.arange(space.root.shape[1]))
     if space.diagonal is not None:
         mixture = mixture + np.sqrt(space.diagonal) * np.cos(np.arange(len(mixture)))
-    matrix = outer.matrix if outer.nobs == outer.n else outer.matrix.take(counted_rows(big))
-    for probe in ((inner.matrix @ mixture)[counted_rows(small)], offset_difference(small, big)):
-        if probe.any():
-            outside = probe - matrix @ least_squares(matrix, probe).coef
-            if np.linalg.norm(outside) > OUTSIDE_SPAN * np.linalg.norm(probe):
-                return False
-    return True
+    return _spans(pair, lambda _, inner: _counted_matrix(inner) @ mixture) and _spans(pair, offset_difference)
+
+
+def _spans(pair: Pair, probe: Callable[[Results, Results], FloatArray]) -> bool:
+    """Whether the first fit's columns span the probe, which has a value for each row that counts."""
+    size = pair.add_up(lambda one, other: float(np.sum(probe(one, other) ** 2)))
+    if not size:
+        return True
+    coef = solve(pair.passes(lambda one, other: Regression.of(_counted_matrix(one), probe(one, other), None))).coef
+    outside = pair.add_up(lambda one, other: float(np.sum((probe(one, other) - _counted_matrix(one) @ coef) ** 2)))
+    return outside <= OUTSIDE_SPAN**2 * size
+
+
+def _counted_matrix(fit: Results) -> ModelMatrix:
+    design = fit.design
+    return design.matrix if design.nobs == design.n else design.matrix.take(counted_rows(fit))
 
 
 def offset_difference(first: Results, second: Results) -> FloatArray:
@@ -115,7 +133,7 @@ def _observations(fit: Results) -> FloatArray:
     if isinstance(design.response, Factor) and isinstance(fit, RegressionResults):
         return fit._observed[counted_rows(fit)]
     values = design.variables.values() if design.response is None else [design.response]
-    return np.column_stack([_as_array(value) for value in values]).squeeze()[counted_rows(fit)]
+    return np.column_stack([_as_array(value) for value in values])[counted_rows(fit)]
 
 
 def _as_array(value: Variable) -> FloatArray:

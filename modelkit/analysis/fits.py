@@ -14,6 +14,7 @@ from modelkit.results.regression import RegressionResults
 
 def as_fit(fit: object, caller: str) -> Results:
     if isinstance(fit, Results):
+        fit._admit(caller)
         return fit
     remedy = " Call .fit() on it first." if hasattr(fit, "fit") else ""
     if isinstance(fit, list | tuple):

@@ -90,7 +90,7 @@ def _has_terms_of(big: RegressionResults, small: RegressionResults) -> bool:
     if all(isinstance(node, Chain) for formula in formulas for node in formula.smooths):  # as in (1 | g), or none
         return is_nested(small, big) and _random_labels(small) <= _random_labels(big)
     inner, outer = ({name for node in (*f.variables.values(), *f.smooths) for name in names_in(node)} for f in formulas)
-    return inner & set(small.design.data.columns) <= outer
+    return inner & small.design.used_columns <= outer
 
 
 def _random_labels(fit: RegressionResults) -> set[frozenset[str]]:

@@ -16,7 +16,7 @@ from modelkit.analysis.fits import (
 )
 from modelkit.analysis.mixed import is_mixed, marginal_figures
 from modelkit.analysis.submodels import squares_gain
-from modelkit.analysis.update import without_stale_contrasts, without_unused_columns
+from modelkit.analysis.update import without_stale_contrasts
 from modelkit.errors import ModelError, check_choice, check_flag, collect_warnings, counted, listing, warn
 from modelkit.formula.design import Design
 from modelkit.formula.terms import Formula, Variables
@@ -148,7 +148,7 @@ class _Search:
         if current is self.start:
             return current
         estimator = without_stale_contrasts(current.estimator, current.design.formula)
-        return estimator._run(without_unused_columns(current.design))._announced()
+        return estimator._run(current.design.without_unused_columns())._announced()
 
     def fitted(self, terms: Sequence[Variables]) -> RegressionResults:
         with running(progress=False):

@@ -7,10 +7,8 @@ from collections.abc import Sequence
 
 from modelkit.analysis.fits import is_robust
 from modelkit.formula.terms import Formula
-from modelkit.numerics.arrays import BoolArray, FloatArray
-from modelkit.numerics.least_squares import least_squares
 from modelkit.results.hypotheses import columns_test
-from modelkit.results.linear import LeastSquaresResults, LinearResults, sum_of_squares
+from modelkit.results.linear import LeastSquaresResults, LinearResults
 from modelkit.results.term_tests import Gain, columns_of
 
 FEW_COLUMNS = 200  # up to which a sum of squares comes from the covariance, with no pass over the rows
@@ -31,16 +29,8 @@ def squares_gain(fit: LinearResults, label: str, absent: Sequence[str] = ()) -> 
             return Gain(1, float(fit._inference[1][tested][0]) ** 2 * fit.scale)
         df, statistic = columns_test(fit, tested, left_out)
         return Gain(df, statistic * fit.scale)
-    (rank, fitted), (lower_rank, without) = projection(fit, ~left_out), projection(fit, ~left_out & ~tested)
-    return Gain(rank - lower_rank, sum_of_squares(fitted - without, fit.design.weights) if rank > lower_rank else 0)
-
-
-def projection(fit: LinearResults, columns: BoolArray) -> tuple[int, FloatArray]:
-    """The rank of some of the columns, and the fitted values on them alone, less the offset."""
-    design = fit.design
-    matrix = design.matrix.select(columns)
-    solution = fit._solution if columns.all() else least_squares(matrix, design.y_less_offset, design.weights)
-    return solution.rank, matrix @ solution.coef
+    (rank, coef), (lower_rank, without) = fit._submodel(~left_out), fit._submodel(~left_out & ~tested)
+    return Gain(rank - lower_rank, fit._squares_of(coef - without) if rank > lower_rank else 0)
 
 
 class Deviances:

@@ -8,7 +8,6 @@ from modelkit.analysis.fits import covariance_note, find_label, is_robust, predi
 from modelkit.analysis.interval_table import IntervalTable
 from modelkit.analysis.pairwise import Estimates, Means, adjusted, all_pairs, error_terms
 from modelkit.analysis.reference_grid import ReferenceGrid, cell_codes
-from modelkit.analysis.submodels import projection
 from modelkit.errors import ModelError, check_alpha, listing, warn
 from modelkit.families.links import IDENTITY
 from modelkit.formula.design import Design
@@ -108,7 +107,7 @@ def _cell_means(fit: LinearResults, factors: Variables) -> tuple[FloatArray, Flo
         [design.formula.intercept, *ends], [True, *counted], [*counted, False], strict=True
     ):
         if counts != next_counts and end:  # the sum telescopes
-            part += (1 if counts else -1) * projection(fit, np.arange(design.matrix.p) < end)[1]
+            part += (1 if counts else -1) * (design.matrix @ fit._submodel(np.arange(design.matrix.p) < end)[1])
     cell, count = cell_codes(design, design, factors)
     sizes = np.bincount(cell, minlength=count).astype(float)
     sizes[sizes == 0] = np.nan

@@ -5,8 +5,6 @@ from typing import Any, TypeVar, cast
 
 from modelkit.analysis.fits import as_fit
 from modelkit.errors import ModelError, collect_warnings
-from modelkit.formula.design import Design
-from modelkit.formula.frame import Frame
 from modelkit.formula.nodes import Name
 from modelkit.formula.terms import Formula
 from modelkit.results.base import Results
@@ -43,8 +41,8 @@ def update(fit: Fit, formula: str | None = None, *, data: object = None, **optio
     for name, item in design.recipe.inputs.items():
         if data is not None and item.source == Name(f"({name})") and name not in options:
             raise ModelError(f"{name} was given as an array for the old data. Give {name}= again for the new data.")
-    estimator, new = estimator._prepare(changed, design.data.fork() if data is None else Frame.of(data))
-    new = replace(without_unused_columns(new), warnings=(*warnings, *new.warnings))
+    estimator, new = fit._prepare_anew(estimator, changed, data)
+    new = replace(new, warnings=(*warnings, *new.warnings))
     return cast(Fit, estimator._run(new)._announced())
 
 
@@ -53,10 +51,3 @@ def without_stale_contrasts(estimator: Estimator, formula: Formula) -> Estimator
     chosen = estimator.contrasts or {}
     kept = {name: kind for name, kind in chosen.items() if {name, str(Name(name))} & set(formula.variables)}
     return estimator if kept == chosen else estimator._with_options(contrasts=kept or None)
-
-
-def without_unused_columns(design: Design) -> Design:
-    """A fit carries only the columns that it uses, whatever the fit before it had read."""
-    used, data = set(design.recipe.column_names()), design.data.fork()
-    data.columns = {name: column for name, column in data.columns.items() if name in used}
-    return replace(design, data=data) if design.data._source is not None else design

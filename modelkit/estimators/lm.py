@@ -1,6 +1,7 @@
 """Linear models by least squares."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from modelkit.formula.design import Design
-from modelkit.numerics.least_squares import least_squares
+from modelkit.numerics.least_squares import LeastSquares, least_squares
 from modelkit.report.display import Display
 from modelkit.report.layouts import named_values, quartile_table
 from modelkit.report.numbers import format_general, format_number, format_pvalues
@@ -74,10 +75,16 @@ class LinearModel(SandwichEstimator):
         y, weights = design.y_less_offset, design.weights
         solution = least_squares(design.matrix, y, weights)
         rss = sum_of_squares(y - design.matrix @ solution.coef, weights)
+        return self._conclude(self._results, design, solution, rss, sum_of_squares(y, weights))
+
+    def _conclude(
+        self, kind: Callable[..., LinearResults], design: Design, solution: LeastSquares, rss: float, squares: float
+    ) -> LinearResults:
+        """The results, from the sums of squares of the residuals and of the response."""
         df_resid = design.nobs - solution.rank
         scale = rss / df_resid if df_resid else math.nan
-        warn_if_exact(design.nobs, solution.rank, rss <= 1e-29 * sum_of_squares(y, weights))
-        return self._results(
+        warn_if_exact(design.nobs, solution.rank, rss <= 1e-29 * squares)
+        return kind(
             design=design,
             estimator=self,
             df_resid=df_resid,

@@ -24,6 +24,19 @@ class Outcome:
     def take(self, rows: slice | np.ndarray) -> "Outcome":
         return Outcome(self.y[rows], self.weights[rows], None if self.trials is None else self.trials[rows], self.event)
 
+    def count(self) -> int:
+        """The number of rows whose weight is not zero."""
+        return int(np.count_nonzero(self.weights))
+
+    def total_weight(self) -> float:
+        return float(self.weights.sum())
+
+    def mean(self) -> float:
+        return float(np.sum(self.y * self.weights) / self.weights.sum())
+
+    def largest(self) -> float:
+        return float(self.y.max())
+
 
 class RowTerms(NamedTuple):
     """What each row adds to the deviance, to the score and to the information, at a dispersion of 1."""

@@ -17,7 +17,10 @@ def read_outcome(design: Design, family: Family) -> Outcome:
     weights = np.ones(design.n) if design.weights is None else design.weights
     if isinstance(family, Binomial):
         if isinstance(response, Matrix):
-            return _from_counts(label, response.values, weights, family)
+            outcome = _from_counts(label, response.values, weights, family)
+            if not (design.is_part or outcome.count()):
+                raise ModelError(f"The response {label} has no trials.")
+            return outcome
         if isinstance(response, Factor):
             return _from_levels(label, response, weights)
         remedy = "Give 0/1, a proportion with weights, or cbind(successes, failures)."
@@ -39,8 +42,6 @@ def _from_counts(label: str, counts: FloatArray, weights: FloatArray, family: Fa
     _refuse(label, np.asarray((counts < 0).any(axis=1)), "negative", family, "Give cbind(successes, failures).")
     _warn_if_fractional(label, counts, family)
     trials = counts.sum(axis=1)
-    if not (trials * weights).any():
-        raise ModelError(f"The response {label} has no trials.")
     return Outcome(counts[:, 0] / np.where(trials > 0, trials, 1), weights * trials, trials)
 
 

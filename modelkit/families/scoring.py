@@ -7,9 +7,11 @@ Most of a pass goes into X'WX. So a large problem starts from the fit to a sampl
 steps with the sample's X'WX. It ends as any other does, with X'WX of all rows and a test of convergence.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from operator import add
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,8 +20,18 @@ from modelkit.families.family import Binomial, Family, InverseGaussian, Outcome,
 from modelkit.families.irls import TOLERANCE, Descent, Step, descend, no_valid_start
 from modelkit.families.links import IDENTITY
 from modelkit.numerics.arrays import FloatArray, IntArray
-from modelkit.numerics.least_squares import LeastSquares, factorise, is_small, require_room, uncentre
+from modelkit.numerics.least_squares import (
+    LeastSquares,
+    Passes,
+    Regression,
+    factorise,
+    is_small,
+    require_room,
+    uncentre,
+)
 from modelkit.numerics.model_matrix import Block, CrossProducts, ModelMatrix
+
+Total = TypeVar("Total")
 
 SAMPLE_SHARE = 10  # one row in so many
 # In many rows, a gain of SLACK times the tolerance can be spread so thinly that no η moves by more than STILL. The
@@ -65,12 +77,21 @@ class Start:
 
 @dataclass(frozen=True)
 class Problem:
-    """The likelihood of g(μ) = Xβ + offset."""
+    """The likelihood of g(μ) = Xβ + offset. It reads its rows only through `add_up`, `passes` and `sample`."""
 
     family: Family
     outcome: Outcome
     matrix: ModelMatrix
     offset: FloatArray | None = None
+    observed: bool = False  # whether W is the observed curvature −∂u/∂η, as in Newton's method, or the expected one
+
+    def add_up(self, work: Callable[["Problem"], Total]) -> Total:
+        """`work(problem)`, for a sum over rows. A problem of partitioned data adds it up over its partitions."""
+        return work(self)
+
+    def passes(self, regression: Callable[["Problem"], Regression]) -> Passes:
+        """In the same way, a least-squares problem on the rows."""
+        return regression(self)
 
     def maximise(self, start: FloatArray | None = None, tolerance: float = TOLERANCE) -> Maximum:
         """The maximum likelihood estimates, from `start` (coefficients of the matrix as given) if that is valid."""
@@ -80,7 +101,7 @@ class Problem:
         is_newton = self.family.link.name == self.family.canonical_link  # then the two methods are one
         end = self._descend(coef, tolerance, 100 if is_newton else PATIENCE)
         if not (end.converged or is_newton):  # the expected curvature is a poor guide here, as with a gross outlier
-            newton = _NewtonProblem(self.family, self.outcome, self.matrix, self.offset)._descend(end.coef, tolerance)
+            newton = replace(self, observed=True)._descend(end.coef, tolerance)
             passes += end.iterations + newton.iterations
             end = self._descend(self._after_last_step(newton, tolerance)[0], tolerance)
         coef, deviance = self._after_last_step(end, tolerance)
@@ -89,9 +110,10 @@ class Problem:
 
     def rows_on_edge(self, coef: FloatArray) -> int:
         """How many rows would have no valid mean if their η moved by a millionth of its usual size."""
+        return self.add_up(lambda part: part._rows_on_edge(coef)) if self.family.has_edge else 0
+
+    def _rows_on_edge(self, coef: FloatArray) -> int:
         family, y = self.family, self.outcome.y
-        if not family.has_edge:
-            return 0
         eta = self.matrix @ coef + (0 if self.offset is None else self.offset)
         nudge = 1e-6 * np.median(np.abs(eta))
         below, above = (family.row_terms(self.outcome, eta + side * nudge).deviances for side in (-1, 1))
@@ -123,7 +145,9 @@ class Problem:
     # One iteration
 
     def _terms(self, rows: slice, eta: FloatArray) -> RowTerms:
-        return self.family.row_terms(self.outcome.take(rows), eta)
+        outcome = self.outcome.take(rows)
+        terms = self.family.row_terms(outcome, eta)
+        return _with_observed_weights(terms, self.family, outcome, eta) if self.observed else terms
 
     def predictor(self, block: Block, coef: FloatArray) -> FloatArray:
         """η in a block's rows."""
@@ -131,21 +155,27 @@ class Problem:
 
     def _totals(self, coef: FloatArray) -> Totals:
         """One pass. The deviance is infinite if the coefficients are not valid."""
+        totals = self.add_up(lambda part: part._own_totals(coef))
+        return totals if np.isfinite(totals.deviance + totals.predictor_squares) else replace(totals, deviance=np.inf)
 
+    def _own_totals(self, coef: FloatArray) -> Totals:
         def of_block(block: Block) -> Totals:
             eta = self.predictor(block, coef)
             return self._totals_of(block, self._terms(block.rows, eta), eta)
 
-        totals = reduce(add, self.matrix.map_blocks(of_block))
-        return totals if np.isfinite(totals.deviance + totals.predictor_squares) else replace(totals, deviance=np.inf)
+        return reduce(add, self.matrix.map_blocks(of_block))
 
     def _totals_of(self, block: Block, terms: RowTerms, eta: FloatArray) -> Totals:
         return Totals(
             float(terms.deviances.sum()),
             block.transpose_times(terms.scores),
             float(np.sum(terms.weights * eta**2)),
-            None if is_small(self.matrix) else block.cross_products(terms.weights),
+            block.cross_products(terms.weights) if self._needs_products else None,
         )
+
+    @property
+    def _needs_products(self) -> bool:
+        return not is_small(self.matrix)
 
     def _score(self, coef: FloatArray) -> FloatArray:
         """A pass for X'u alone."""
@@ -155,11 +185,14 @@ class Problem:
 
         return reduce(add, self.matrix.map_blocks(of_block))
 
-    def _propose(self, coef: FloatArray, totals: Totals) -> Step[LeastSquares]:
+    def _weighted_at(self, coef: FloatArray) -> Regression:
         def weights(rows: slice) -> FloatArray:
             return self._terms(rows, self.predictor(self.matrix.block(rows), coef)).weights
 
-        solution = factorise(self.matrix, weights, totals.products)
+        return Regression.weighted(self.matrix, weights)
+
+    def _propose(self, coef: FloatArray, totals: Totals) -> Step[LeastSquares]:
+        solution = factorise(self.passes(lambda part: part._weighted_at(coef)), totals.products)
         change = solution.unscaled.times(totals.score)
         gain, aliased = abs(float(change @ totals.score)), solution.aliased
         if coef[aliased].any():  # the other columns take over from those that turn out to be aliased
@@ -176,7 +209,7 @@ class Problem:
         """About the deviance that one event makes, for families that count events; in the units of the weights."""
         if not isinstance(self.family, Binomial | Poisson):
             return 0.0
-        return float(self.outcome.weights.mean()) * (min(float(self.outcome.y.max()), 1.0) or 1.0)
+        return self.outcome.total_weight() / self.matrix.n * (min(self.outcome.largest(), 1.0) or 1.0)
 
     # Where to start
 
@@ -184,30 +217,44 @@ class Problem:
         """The given start, or else one step from the data themselves, or else the fit to a constant mean."""
         if start is not None and np.isfinite((totals := self._totals(start)).deviance):
             return start, totals
-        near_data = self.family.start(self.outcome)
-        constant = np.full(len(near_data), np.average(near_data, weights=self.outcome.weights))
-        for mu, with_scores in ((near_data, True), (constant, False)):
-            coef = self._regression_from(self.family.link.link(mu), with_scores)
+        for constant in (False, True):
+            coef = self._regression_from(self._starting_mean() if constant else None)
             if coef is not None and np.isfinite((totals := self._totals(coef)).deviance):
                 return coef, totals
         raise no_valid_start(self.family)
 
-    def _regression_from(self, eta: FloatArray, with_scores: bool) -> FloatArray | None:
-        """The weighted regression of η − offset, with or without the working residuals u/W, on the matrix."""
+    def _starting_mean(self) -> float:
+        total = self.add_up(lambda part: float(part.family.start(part.outcome) @ part.outcome.weights))
+        return total / self.outcome.total_weight()
 
-        def terms_of(rows: slice) -> RowTerms:
-            return self.family.row_terms(self.outcome.take(rows), eta[rows])
-
-        def of_block(block: Block) -> Totals:
-            terms, rows = terms_of(block.rows), block.rows
-            weighted = terms.weights * (eta[rows] if self.offset is None else eta[rows] - self.offset[rows])
-            regressed = weighted + terms.scores if with_scores else weighted
-            return self._totals_of(block, terms._replace(scores=regressed), eta[rows])
-
-        totals = reduce(add, self.matrix.map_blocks(of_block))
+    def _regression_from(self, mean: float | None) -> FloatArray | None:
+        """The weighted regression of η − offset at a constant mean; or near the data, with the working residuals."""
+        totals = self.add_up(lambda part: part._starting_totals(mean))
         if not np.isfinite(totals.deviance + totals.score.sum()):
             return None
-        return factorise(self.matrix, lambda rows: terms_of(rows).weights, totals.products).unscaled.times(totals.score)
+        passes = self.passes(lambda part: part._weighted_at_start(mean))
+        return factorise(passes, totals.products).unscaled.times(totals.score)
+
+    def _starting_eta(self, mean: float | None) -> FloatArray:
+        return self.family.link.link(self.family.start(self.outcome) if mean is None else np.full(self.matrix.n, mean))
+
+    def _starting_totals(self, mean: float | None) -> Totals:
+        eta = self._starting_eta(mean)
+
+        def of_block(block: Block) -> Totals:
+            rows = block.rows
+            terms = self.family.row_terms(self.outcome.take(rows), eta[rows])
+            weighted = terms.weights * (eta[rows] if self.offset is None else eta[rows] - self.offset[rows])
+            regressed = weighted + terms.scores if mean is None else weighted
+            return self._totals_of(block, terms._replace(scores=regressed), eta[rows])
+
+        return reduce(add, self.matrix.map_blocks(of_block))
+
+    def _weighted_at_start(self, mean: float | None) -> Regression:
+        eta = cache(lambda: self._starting_eta(mean))  # seldom needed, if there are cross-products
+        return Regression.weighted(
+            self.matrix, lambda rows: self.family.row_terms(self.outcome.take(rows), eta()[rows]).weights
+        )
 
     def _near_maximum(self, tolerance: float) -> Start:
         """A start near the maximum by way of a sample, if there is one and it is a guide."""
@@ -248,12 +295,8 @@ class Problem:
                     return Start(coef, len(gains), is_settled=True)
 
 
-class _NewtonProblem(Problem):
-    """The same likelihood, weighted by its observed curvature −∂u/∂η instead of the expected one."""
-
-    def _terms(self, rows: slice, eta: FloatArray) -> RowTerms:
-        terms, outcome, has_edge = super()._terms(rows, eta), self.outcome.take(rows), self.family.has_edge
-        nudge = 1e-5 * np.abs(eta) if has_edge else 1e-5
-        curvature = (self.family.scores(outcome, eta - nudge) - self.family.scores(outcome, eta + nudge)) / (2 * nudge)
-        # Weights must be positive; and near an edge it is the expected ones, growing, that keep the steps inside.
-        return terms._replace(weights=np.fmax(curvature, terms.weights if has_edge else 0.01 * terms.weights))
+def _with_observed_weights(terms: RowTerms, family: Family, outcome: Outcome, eta: FloatArray) -> RowTerms:
+    nudge = 1e-5 * np.abs(eta) if family.has_edge else 1e-5
+    curvature = (family.scores(outcome, eta - nudge) - family.scores(outcome, eta + nudge)) / (2 * nudge)
+    # Weights must be positive; and near an edge it is the expected ones, growing, that keep the steps inside.
+    return terms._replace(weights=np.fmax(curvature, terms.weights if family.has_edge else 0.01 * terms.weights))

@@ -1,6 +1,7 @@
 """The negative binomial's θ by maximum likelihood, with the means held fixed."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -28,23 +29,35 @@ class ThetaLikelihood:
         return float(score), -float(curvature)
 
     def maximise(self, mu: FloatArray, start: float | None = None) -> float:
-        """Newton's method on log θ inside a shrinking bracket. It stops at `largest_theta` if ℓ rises that far."""
-        low, high = math.log(1e-10), math.log(largest_theta(mu))
-        if start is None:
-            start = 1 / max(float(np.average((self._y / mu - 1) ** 2, weights=self._weights)), 1e-3)
-        position = min(max(math.log(start), low), high)
-        for _ in range(200):
-            theta = math.exp(position)
-            score, information = self.derivatives(theta, mu)
-            low, high = (position, high) if score > 0 else (low, position)
-            curvature = theta * information - score
-            step = min(max(score / curvature, -2), 2) if curvature > 0 else math.copysign(2, score)
-            if abs(step) < 1e-7:
-                return math.exp(position + step)
-            if high - low < 1e-10:
-                break
-            position = position + step if low < position + step < high else (low + high) / 2
-        return math.exp(position)
+        start = start or rough_theta(self.excess(mu) / float(self._weights.sum()))
+        return best_theta(lambda theta: self.derivatives(theta, mu), largest_theta(mu), start)
+
+    def excess(self, mu: FloatArray) -> float:
+        """Σ w·(y/μ − 1)²"""
+        return float(self._weights @ (self._y / mu - 1) ** 2)
+
+
+def rough_theta(excess: float) -> float:
+    """A start, from the excess for each unit of weight."""
+    return 1 / max(excess, 1e-3)
+
+
+def best_theta(derivatives: Callable[[float], tuple[float, float]], largest: float, start: float) -> float:
+    """Newton's method on log θ inside a shrinking bracket. It stops at `largest` if ℓ rises that far."""
+    low, high = math.log(1e-10), math.log(largest)
+    position = min(max(math.log(start), low), high)
+    for _ in range(200):
+        theta = math.exp(position)
+        score, information = derivatives(theta)
+        low, high = (position, high) if score > 0 else (low, position)
+        curvature = theta * information - score
+        step = min(max(score / curvature, -2), 2) if curvature > 0 else math.copysign(2, score)
+        if abs(step) < 1e-7:
+            return math.exp(position + step)
+        if high - low < 1e-10:
+            break
+        position = position + step if low < position + step < high else (low + high) / 2
+    return math.exp(position)
 
 
 def largest_theta(mu: FloatArray) -> float:

@@ -1,11 +1,10 @@
 """Terms that learn a basis from the data: scale, poly, bs and ns.
 
-Each is handed a `memory`, which is empty in the fit and holds on new data what the fit put there.
+Each is handed a `memory`, which it fills in the fit and finds filled on new data.
 """
 
 import itertools
 import math
-from typing import Any, TypeAlias
 
 import numpy as np
 import scipy
@@ -13,10 +12,9 @@ from formulaic.transforms import basis_spline
 from formulaic.transforms import poly as orthogonal_polynomials
 
 from modelkit.errors import ModelError, check_count, warn
+from modelkit.formula.known import Memory, known
 from modelkit.formula.values import Matrix, Value, as_tuple, is_variable, numbers
 from modelkit.numerics.arrays import FloatArray, require_memory
-
-Memory: TypeAlias = dict[str, Any]
 
 MAX_DEGREE = 100
 MAX_COLUMNS = 5000
@@ -32,22 +30,15 @@ def finite_column(value: Value) -> FloatArray:
     return x
 
 
-def present(x: FloatArray) -> FloatArray:
-    values = x[~np.isnan(x)]
-    if not values.size:
-        raise ModelError("all of the column's values are missing.")
-    return values
-
-
 def scale(memory: Memory, x: Value, center: bool | float = True, scale: bool | float = True) -> FloatArray:
     """(x − mean) / sd, or with the centre and divisor given."""
     values = finite_column(x)
-    if not memory:
-        known = present(values)
-        memory["center"] = known.mean() if center is True else float(center)
-        spread = np.sqrt(np.sum((known - memory["center"]) ** 2) / max(len(known) - 1, 1))
+    if "center" not in memory:
+        column = known(memory, values)
+        memory["center"] = column.mean() if center is True else float(center)
+        spread = np.sqrt(column.squares(memory["center"]) / max(column.count() - 1, 1))
         memory["scale"] = spread if scale is True else 1.0 if scale is False else float(scale)
-        if memory["scale"] == 0 or (center is True and scale is True and np.ptp(known) == 0):
+        if memory["scale"] == 0 or (center is True and scale is True and np.ptp(column.ends()) == 0):
             raise ModelError("the column is constant, so it cannot be scaled.")
     return np.asarray((values - memory["center"]) / memory["scale"])
 
@@ -72,11 +63,11 @@ def poly(memory: Memory, x: Value, *more: Value, degree: Value = 1.0, raw: bool 
 def _powers(memory: Memory, x: FloatArray, degree: int, raw: bool) -> FloatArray:
     if raw:
         return np.asarray(orthogonal_polynomials(x, degree, raw=True, _state={}))
-    if not memory:
-        known = present(x)
-        if len(np.unique(known[:1000])) <= degree and len(np.unique(known)) <= degree:
-            raise ModelError(f"the degree must be less than the number of distinct values, {len(np.unique(known))}.")
-        memory.update(center=known.mean(), spread=known.std(), state={})
+    if "state" not in memory:
+        column = known(memory, x)
+        if (distinct := column.distinct(enough=degree + 1)) <= degree:
+            raise ModelError(f"the degree must be less than the number of distinct values, {distinct}.")
+        memory.update(center=column.mean(), spread=np.sqrt(column.variance(0)), state=column.recurrence(degree))
     standard = (x - memory["center"]) / memory["spread"]  # the same basis, but safe from overflow
     return np.asarray(orthogonal_polynomials(standard, degree, _state=memory["state"]))
 
@@ -125,16 +116,16 @@ def _knots(
     memory: Memory, x: FloatArray, df: Value, knots: Value, boundary: Value, least_df: int
 ) -> tuple[FloatArray, FloatArray]:
     """The inner and the boundary knots; with no inner ones the basis has `least_df` columns."""
-    if not memory:
-        known = present(x)
-        ends = np.array([known.min(), known.max()]) if boundary is None else np.sort(numbers(as_tuple(boundary)))
+    if "ends" not in memory:
+        column = known(memory, x)
+        ends = column.ends() if boundary is None else np.sort(numbers(as_tuple(boundary)))
         if ends.shape != (2,) or not ends[0] < ends[1]:
             raise ModelError("it needs two different boundary knots, so a column that is not constant.")
         inner = np.sort(numbers(as_tuple(knots)))
         if knots is None and df is not None:
             count = check_count("df", df, least=least_df) - least_df
             _check_size(len(x), count, 1)
-            inner = np.quantile(known[(known >= ends[0]) & (known <= ends[1])], np.arange(1, count + 1) / (count + 1))
+            inner = column.quantiles(np.arange(1, count + 1) / (count + 1), *ends)
         if not ((inner > ends[0]) & (inner < ends[1])).all():
             raise ModelError(
                 f"the knots must lie strictly between {ends[0]:g} and {ends[1]:g}. "

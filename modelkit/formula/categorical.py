@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from modelkit.errors import ModelError, check_count, listing
-from modelkit.formula.bases import Memory, finite_column, present
+from modelkit.formula.bases import finite_column
 from modelkit.formula.factor import Factor, label_of
 from modelkit.formula.frame import as_factor
+from modelkit.formula.known import Memory, known
 from modelkit.formula.values import MAX_SEQUENCE, Value, as_tuple, crossed, elementwise, is_variable, logical, numbers
 
 
@@ -90,8 +91,8 @@ def cut(
     ordered_result: bool = False,
 ) -> Value:
     """The interval that each value falls in; `breaks` are the edges, or a number of intervals of equal width."""
-    if not memory:
-        memory["edges"] = _edges(x, breaks)
+    if "edges" not in memory:
+        memory["edges"] = _edges(memory, x, breaks)
     values, edges = numbers(x), memory["edges"]
     codes = np.searchsorted(edges, values, side="left" if right else "right") - 1
     if include_lowest:
@@ -106,15 +107,15 @@ def cut(
     return Factor.from_labels(codes, names, bool(ordered_result))
 
 
-def _edges(x: Value, breaks: Value) -> Value:
+def _edges(memory: Memory, x: Value, breaks: Value) -> Value:
     if isinstance(breaks, tuple):
         edges = np.sort(numbers(breaks))
     else:
-        count, known = check_count("breaks", breaks, least=2), present(finite_column(x))
+        count, ends = check_count("breaks", breaks, least=2), known(memory, finite_column(x)).ends()
         if count > MAX_SEQUENCE:
             raise ModelError(f"the limit is {MAX_SEQUENCE:,} intervals.")
-        edges = np.linspace(known.min(), known.max(), count + 1)
-        edges[[0, -1]] += np.ptp(known) * np.array([-0.001, 0.001])  # so that the extremes fall inside
+        edges = np.linspace(ends[0], ends[1], count + 1)
+        edges[[0, -1]] += np.ptp(ends) * np.array([-0.001, 0.001])  # so that the extremes fall inside
     if not (np.diff(edges) > 0).all():
         raise ModelError("the breaks are not all different.")
     return edges
@@ -139,7 +140,7 @@ def as_numeric(memory: Memory, x: Value) -> Value:
         return x.mapped(pd.to_numeric(pd.Series(x.levels, dtype=object), errors="coerce").to_numpy(dtype=float))
     if unseen := sorted(set(x.without_unused().levels) - set(memory.setdefault("levels", x.levels))):
         raise ModelError(f"the fit has not seen the levels {listing(unseen)}.")
-    return x.mapped(np.arange(1.0, len(x.levels) + 1))
+    return x.recoded(memory["levels"]).mapped(np.arange(1.0, len(memory["levels"]) + 1))
 
 
 def as_character(x: Value) -> Factor:

@@ -71,8 +71,11 @@ class Layout:
         labels = [":".join(part.label for part in term) for term in self.parts]
         return {label: range(*ends) for label, ends in zip(labels, itertools.pairwise(edges), strict=True)}
 
-    def fill(self, variables: Mapping[str, Variable], n: int) -> ModelMatrix:
-        """The model matrix for `n` rows of these variables, none of them missing."""
+    def fill(self, variables: Mapping[str, Variable], n: int, out_of: int | None = None) -> ModelMatrix:
+        """The model matrix for `n` rows of these variables, none of them missing.
+
+        If they are a part `out_of` more rows, all parts keep the same columns as codes, so that their sums add up.
+        """
         codes = {label: _codes(label, variables[label], coding) for label, coding in self.codings.items()}
         numbers = [Numbers(np.arange(1), np.broadcast_to(1.0, (n, 1)))] if self.intercept else []
         cells: list[Cells] = []
@@ -84,7 +87,7 @@ class Layout:
             positions = grid.transpose(np.argsort(is_factor, kind="stable"))
             positions = positions.reshape((1 if numeric is None else numeric.shape[1], -1), order="F")
             factors = [part for part in term if part.label in codes]
-            if n * len(columns) > SMALL_TERM and positions.shape[1] > 1:
+            if (out_of or n) * len(columns) > SMALL_TERM and positions.shape[1] > 1:
                 cells += self._coded(factors, codes, numeric, positions)
             else:
                 blocks = [self._written_out(part, codes[part.label]) for part in factors]

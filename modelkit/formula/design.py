@@ -3,21 +3,21 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from modelkit.errors import ModelError, collect_warnings
-from modelkit.formula.bases import Memory
 from modelkit.formula.columns import Layout
 from modelkit.formula.factor import Factor
 from modelkit.formula.frame import Frame
+from modelkit.formula.known import Memory
 from modelkit.formula.recipe import Recipe, as_numbers
 from modelkit.formula.terms import Formula
 from modelkit.formula.values import Variable
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, require_memory
-from modelkit.numerics.least_squares import LeastSquares, least_squares
+from modelkit.numerics.least_squares import LeastSquares, Regression, solve
 from modelkit.numerics.model_matrix import ModelMatrix, Selection
 
 
@@ -84,10 +84,14 @@ class Design(Rows):
     response: Variable | None
     warnings: tuple[str, ...] = ()
 
+    is_part: ClassVar[bool] = False  # whether these are only some of the fit's rows, as of one partition
+
     @staticmethod
-    def build(recipe: Recipe, data: Frame, within: BoolArray | None = None) -> "Design":
+    def build(
+        recipe: Recipe, data: Frame, within: BoolArray | None = None, learnt: Mapping[str, Memory] | None = None
+    ) -> "Design":
         """Evaluate on all rows, drop the incomplete ones and those not `within`, then drop unused levels."""
-        memories: dict[str, Memory] = {}
+        memories = dict(learnt or {})
         with collect_warnings() as warnings, np.errstate(all="ignore"):
             values = recipe.evaluate(data, memories, within=within)
             layout = Layout.learn(recipe.formula, values.variables, recipe.codings(values.variables))
@@ -118,6 +122,11 @@ class Design(Rows):
     def terms(self) -> dict[str, range]:
         """Each term's columns, by its label."""
         return self.layout.terms
+
+    @property
+    def used_columns(self) -> set[str]:
+        """The names of the data's columns that have been read."""
+        return set(self.data.columns)
 
     @cached_property
     def y(self) -> FloatArray:
@@ -151,14 +160,20 @@ class Design(Rows):
     @cached_property
     def column_space(self) -> LeastSquares:
         """The unweighted factorisation of the rows that count: rank, aliased columns and null space."""
-        counts = None if self.nobs == self.n else np.sign(self.inputs["weights"])
-        return least_squares(self.matrix, np.cos(np.arange(self.n)), counts)  # any response that fits badly will do
+        return solve(self._spanned())
+
+    def _spanned(self) -> Regression:
+        return Regression.spanned(self.matrix, None if self.nobs == self.n else np.sign(self.inputs["weights"]))
 
     def basis(self) -> Basis:
         """An orthonormal basis of the model matrix."""
         require_memory(2 * self.n * self.matrix.p, "This estimator's dense model matrix", "Use fewer terms or levels.")
         transform = self.column_space.unscaled.full_root()
         return Basis(self.matrix @ transform, transform, self.column_space.aliased)
+
+    def _fit_by(self, estimator: Any) -> Any:
+        """The estimator's results. A design whose rows are not in memory has another way to them."""
+        return estimator.fit(self)
 
     def new_rows(self, newdata: object) -> Rows:
         """New data through what the fit has learnt. The response is not needed."""
@@ -187,6 +202,12 @@ class Design(Rows):
     def relearn(self, rows: Selection) -> "Design":
         """The design that these rows would have given by themselves."""
         return Design.build(self.recipe, self.data.take(self.positions[rows]))
+
+    def without_unused_columns(self) -> "Design":
+        """A fit carries only the columns that it uses, whatever the fit before it had read."""
+        used, data = set(self.recipe.column_names()), self.data.fork()
+        data.columns = {name: column for name, column in data.columns.items() if name in used}
+        return replace(self, data=data) if self.data._source is not None else self
 
     def with_response(self, response: Variable) -> "Design":
         """The same rows and columns, with another response, such as a simulated one."""

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from modelkit.errors import ModelError, check_choice, did_you_mean, listing, warn
-from modelkit.formula.bases import Memory
 from modelkit.formula.contrasts import CONTRASTS
 from modelkit.formula.factor import Factor, label_of
 from modelkit.formula.frame import Frame, as_factor, as_floats, read_column
 from modelkit.formula.functions import CONSTANTS, FUNCTIONS, KEYWORD_SPELLINGS, find_function
+from modelkit.formula.known import Memory
 from modelkit.formula.misreads import explain_text
 from modelkit.formula.nodes import Brackets, Call, Chain, Literal, Name, Node, Prefix, names_in
 from modelkit.formula.values import (
@@ -85,19 +85,17 @@ class Evaluator:
                 f"In {node}, there is no function {node.function!r}.{did_you_mean(node.function, FUNCTIONS)} "
                 "A formula is not Python code; pass your own functions as functions={'name': callable}."
             )
-        arguments = _name_contrast(node) if node.function == "C" else node
+        arguments = name_contrast(node) if node.function == "C" else node
         evaluate = self.labels if function.takes_labels else self.value
         positional: list[Any] = [evaluate(argument) for argument in arguments.positional]
         keywords = {_python_keyword(key): evaluate(argument) for key, argument in arguments.keywords.items()}
         if function.learns:
             positional.insert(0, self.memories.setdefault(str(node), {}))
             return self.apply(node, function.call, *positional, **keywords)
-        if "constant" in self.memories.get(str(node), ()):
-            return self.remembered(node, None)
-        return self.remembered(node, self.apply(node, function.call, *positional, **keywords))
+        return self.apply(node, function.call, *positional, **keywords)
 
     def remembered(self, node: Call, result: Value) -> Value:
-        """A constant such as mean(x) is learnt in the fit, and stays the same on new data."""
+        """A constant from one of the user's functions is learnt in the fit, and stays the same on new data."""
         if is_variable(result):
             return result
         constant: Value = self.memories.setdefault(str(node), {}).setdefault("constant", result)
@@ -176,7 +174,7 @@ def _python_keyword(keyword: str) -> str:
     return KEYWORD_SPELLINGS.get(plain, plain)
 
 
-def _name_contrast(node: Call) -> Call:
+def name_contrast(node: Call) -> Call:
     """Turn the second argument of C() into text: sum, contr.sum and statsmodels' Sum and Treatment("b")."""
     arguments = list(node.arguments)
     for position, (keyword, argument) in enumerate(node.arguments):

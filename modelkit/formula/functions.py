@@ -10,6 +10,7 @@ from scipy import special
 from modelkit.errors import ModelError, check_count
 from modelkit.formula import bases, categorical
 from modelkit.formula.factor import Factor
+from modelkit.formula.known import Known, Memory, known
 from modelkit.formula.values import (
     MAX_SEQUENCE,
     Matrix,
@@ -37,13 +38,16 @@ def _one_argument(ufunc: Callable[[FloatArray], Any]) -> Function:
     return Function(lambda x: elementwise(ufunc, x))
 
 
-def _reduction(statistic: Callable[[FloatArray], Any]) -> Function:
-    """A statistic of the values that are not missing. The evaluator remembers it for new data."""
+def _statistic(memory: Memory, x: Value, find: Callable[[Known], Value]) -> Value:
+    """A statistic of the values that are not missing. It is learnt in the fit, and stays the same on new data."""
+    if "constant" not in memory:
+        memory["constant"] = find(known(memory, np.atleast_1d(numbers(x))))
+    constant: Value = memory["constant"]
+    return constant
 
-    def call(x: Value, na_rm: bool = True) -> float:
-        return float(statistic(bases.present(np.atleast_1d(numbers(x)))))
 
-    return Function(call)
+def _reduction(find: Callable[[Known], Any]) -> Function:
+    return Function(lambda memory, x, na_rm=True: _statistic(memory, x, lambda k: float(find(k))), learns=True)
 
 
 def _parallel(ufunc: np.ufunc) -> Function:
@@ -73,8 +77,8 @@ def _seq(start: Value, to: Value, by: float | None = None, length_out: Value = N
     return tuple(np.linspace(float(numbers(start)), float(numbers(to)), count).tolist())
 
 
-def _quantile(x: Value, probs: Value = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True) -> Value:
-    return _combine(tuple(np.quantile(bases.present(numbers(x)), numbers(as_tuple(probs))).tolist()))
+def _quantile(memory: Memory, x: Value, probs: Value = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True) -> Value:
+    return _statistic(memory, x, lambda k: _combine(tuple(k.quantiles(numbers(as_tuple(probs))).tolist())))
 
 
 def _is_na(x: Value) -> Factor:
@@ -106,12 +110,16 @@ _UFUNCS: dict[str, Callable[[FloatArray], Any]] = {
 
 FUNCTIONS: dict[str, Function] = {
     **{name: _one_argument(ufunc) for name, ufunc in _UFUNCS.items()},
-    **{name: _reduction(getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
-    "sd": _reduction(lambda x: np.std(x, ddof=1)),
-    "var": _reduction(lambda x: np.var(x, ddof=1)),
-    "np.std": _reduction(np.std),
-    "np.var": _reduction(np.var),
-    "quantile": Function(_quantile),
+    "mean": _reduction(lambda k: k.mean()),
+    "median": _reduction(lambda k: k.quantiles(np.array([0.5]))[0]),
+    "min": _reduction(lambda k: k.ends()[0]),
+    "max": _reduction(lambda k: k.ends()[1]),
+    "sum": _reduction(lambda k: k.total()),
+    "sd": _reduction(lambda k: np.sqrt(k.variance(1))),
+    "var": _reduction(lambda k: k.variance(1)),
+    "np.std": _reduction(lambda k: np.sqrt(k.variance(0))),
+    "np.var": _reduction(lambda k: k.variance(0)),
+    "quantile": Function(_quantile, learns=True),
     "I": Function(lambda x: x),
     "log": Function(_log),
     "round": Function(_round),

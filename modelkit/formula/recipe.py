@@ -7,11 +7,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from modelkit.errors import ModelError, counted, did_you_mean, listing, warn
-from modelkit.formula.bases import Memory
 from modelkit.formula.contrasts import Coding
 from modelkit.formula.evaluate import Evaluator
 from modelkit.formula.factor import Factor
 from modelkit.formula.frame import Frame
+from modelkit.formula.known import Memory
 from modelkit.formula.misreads import explain_text, refuse_numbers_as_text, warn_of_lookalike_levels
 from modelkit.formula.nodes import Name, Node, names_in
 from modelkit.formula.terms import Formula
@@ -34,6 +34,23 @@ class Evaluated(NamedTuple):
     inputs: dict[str, Variable]
     offset: FloatArray | None
     response: Variable | None
+
+
+@dataclass(frozen=True)
+class SomeRows:
+    """Rows that a message speaks of."""
+
+    count: int
+    first: object  # its label
+
+    def __add__(self, later: "SomeRows") -> "SomeRows":
+        return SomeRows(self.count + later.count, self.first)
+
+    def __str__(self) -> str:
+        return f"{counted(self.count, 'row')} (the first is labelled {self.first})"
+
+    def as_undefined(self, node: Node) -> str:
+        return f"{node} is undefined in {self}, which count as missing."
 
 
 @dataclass(frozen=True)
@@ -67,14 +84,15 @@ class Recipe:
                 raise ModelError(f"{name} was given as an array, so new data has none. Give it as a column's name.")
         return replace(self, formula=replace(self.formula, response=None, removed=()), inputs=inputs, missing="drop")
 
-    def _expressions(self) -> list[Node]:
+    def expressions(self) -> list[Node]:
+        """All that is evaluated."""
         formula = self.formula
         nodes = [formula.response, *formula.variables.values(), *formula.offsets, *formula.removed]
         return [node for node in [*nodes, *(item.source for item in self.inputs.values())] if node is not None]
 
     def column_names(self) -> list[str]:
         """Every name that is mentioned."""
-        return list(dict.fromkeys(name for node in self._expressions() for name in names_in(node)))
+        return list(dict.fromkeys(name for node in self.expressions() for name in names_in(node)))
 
     def evaluate(
         self, data: Frame, memories: dict[str, Memory], within: BoolArray | None = None, fitting: bool = True
@@ -105,7 +123,7 @@ class Recipe:
             if item.kind == "number":
                 inputs[name] = as_numbers(label if label == name else f"{label}, given as {name},", label, inputs[name])
         if "weights" in inputs:
-            _check_weights(numbers(inputs["weights"]), data, kept)
+            _check_weights(numbers(inputs["weights"]), data, kept, fitting)
         offsets = [numbers(used(str(node), values[node])) for node in formula.offsets]
         offsets += [numbers(inputs["offset"])] if "offset" in inputs else []
         response = None
@@ -128,9 +146,8 @@ class Recipe:
                 raise ModelError(
                     f"{node} is missing in {_which_rows(data, missing)}. Fill them in, or pass missing='drop'."
                 )
-            undefined = missing & _sources_present(node, data)
-            if undefined.any():
-                warn(f"{node} is undefined in {_which_rows(data, undefined)}, which count as missing.")
+            if undefined := undefined_rows(node, data, missing):
+                warn(undefined.as_undefined(node))
             kept &= ~missing
         return kept
 
@@ -170,22 +187,27 @@ def _checked_levels(label: str, factor: Factor) -> Factor:
     return used
 
 
-def _sources_present(node: Node, data: Frame) -> BoolArray:
-    present = np.ones(len(data), dtype=bool)
+def undefined_rows(node: Node, data: Frame, missing: BoolArray) -> SomeRows | None:
+    """Those in which an expression is `missing` though its columns are not, if there are any."""
+    present = missing.copy()
     for column in (data.columns[name] for name in names_in(node) if name in data.columns):
         present &= ~(column.missing if isinstance(column, Factor) else np.isnan(column))
-    return present
+    return _which_rows(data, present) if present.any() else None
 
 
-def _which_rows(data: Frame, rows: BoolArray, among: BoolArray | None = None) -> str:
+def _which_rows(data: Frame, rows: BoolArray, among: BoolArray | None = None) -> SomeRows:
     labels = (data.index if among is None else data.index[among])[rows]
-    return f"{counted(len(labels), 'row')} (the first is labelled {labels[0]})"
+    return SomeRows(len(labels), labels[0])
 
 
 def _why_no_rows(values: list[tuple[Node, Variable]]) -> str:
     node, missing = max(
         ((node, int(missing_rows(value).sum())) for node, value in values), key=lambda pair: pair[1], default=(None, 0)
     )
+    return no_rows_left(node, missing)
+
+
+def no_rows_left(node: Node | None, missing: int) -> str:
     return (
         f"No rows are left once those with missing values are dropped. {node} is missing in {counted(missing, 'row')}."
     )
@@ -198,8 +220,8 @@ def _refuse_infinite(label: str, value: FloatArray | Matrix, data: Frame, kept: 
         raise ModelError(f"{label} is infinite in {_which_rows(data, infinite, kept)}.{cause} Drop or recode them.")
 
 
-def _check_weights(weights: FloatArray, data: Frame, kept: BoolArray) -> None:
+def _check_weights(weights: FloatArray, data: Frame, kept: BoolArray, fitting: bool) -> None:
     if (weights < 0).any():
         raise ModelError(f"weights are negative in {_which_rows(data, weights < 0, kept)}. Each must be 0 or more.")
-    if not weights.any():
+    if fitting and not weights.any():
         raise ModelError("All weights are zero, so there is nothing to fit.")

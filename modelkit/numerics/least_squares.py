@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack
@@ -19,13 +19,14 @@ from modelkit.errors import ModelError
 from modelkit.numerics.aliasing import drop_aliased, latest_columns, triangular_inverse
 from modelkit.numerics.arrays import BoolArray, FloatArray, require_memory, row_blocks
 from modelkit.numerics.covariance import Covariance
-from modelkit.numerics.model_matrix import Block, Cells, CrossProducts, ModelMatrix
+from modelkit.numerics.model_matrix import Block, CrossProducts, ModelMatrix
 
 SMALL_PROBLEM = 2e6  # n·p², below which QR costs next to nothing
 LARGEST_INFLATION = 1e6  # the variance inflation factor up to which cross-products are used
 MANY_LEVELS = 100
 
 Response: TypeAlias = Callable[[slice], tuple[FloatArray, FloatArray | None]]  # y and the weights of some rows
+Swept: TypeAlias = tuple[int, FloatArray]  # a factor's position, and the means of the other columns in its levels
 
 
 @dataclass(frozen=True)
@@ -50,37 +51,114 @@ class LeastSquares:
 
 
 @dataclass(frozen=True)
-class _Sums:
-    """X'WX, X'Wy and y'Wy."""
+class Sums:
+    """X'WX, X'Wy and y'Wy. Those of different rows add up."""
 
     products: CrossProducts
     xy: FloatArray
     yy: float
 
-    def __add__(self, other: "_Sums") -> "_Sums":
-        return _Sums(self.products + other.products, self.xy + other.xy, self.yy + other.yy)
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(self.products + other.products, self.xy + other.xy, self.yy + other.yy)
+
+
+@dataclass(frozen=True)
+class Triangle:
+    """R. That of more rows is the R of the parts' triangles, one on top of the other."""
+
+    values: FloatArray
+
+    def __add__(self, other: "Triangle") -> "Triangle":
+        return Triangle(np.asarray(np.linalg.qr(np.vstack([self.values, other.values]), mode="r")))
+
+
+class Passes(Protocol):
+    """All that the solver asks of the rows, wherever they are."""
+
+    @property
+    def matrix(self) -> ModelMatrix:
+        """For its shape and its shift alone."""
+
+    def sums(self) -> Sums: ...
+
+    def triangle(self, swept: Swept | None = None) -> Triangle: ...
+
+    def select(self, keep: BoolArray) -> "Passes": ...
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The passes over rows that are in memory."""
+
+    matrix: ModelMatrix
+    response: Response
+
+    @staticmethod
+    def of(matrix: ModelMatrix, y: FloatArray, weights: FloatArray | None, centre: float = 0.0) -> "Regression":
+        return Regression(matrix, lambda rows: (y[rows] - centre, None if weights is None else weights[rows]))
+
+    @staticmethod
+    def weighted(matrix: ModelMatrix, weights: Callable[[slice], FloatArray]) -> "Regression":
+        """With no response, for `factorise`."""
+        return Regression(matrix, lambda rows: (np.zeros(rows.stop - rows.start), weights(rows)))
+
+    @staticmethod
+    def spanned(matrix: ModelMatrix, counts: FloatArray | None) -> "Regression":
+        """For the rank and the null space of the rows whose count is 1. Any response that fits badly will do."""
+        return Regression.of(matrix, np.cos(np.arange(matrix.n)), counts)
+
+    def sums(self) -> Sums:
+        def of_block(block: Block) -> Sums:
+            y, weights = self.response(block.rows)
+            weighted = y if weights is None else y * weights
+            return Sums(block.cross_products(weights), block.transpose_times(weighted), float(np.sum(weighted * y)))
+
+        return reduce(add, self.matrix.map_blocks(of_block))
+
+    def triangle(self, swept: Swept | None = None) -> Triangle:
+        """R by Householder's QR, with each block of rows stacked under the R of the rows before it."""
+        matrix = self.matrix if swept is None else self.matrix.select(_other_columns(self.matrix, swept[0]))
+        width = matrix.p + 1
+        triangle = np.zeros((width, width))
+        for rows in row_blocks(matrix.n, width, least=max(1024, 4 * width)):
+            above = width if rows.start else 0
+            stacked = np.empty((above + rows.stop - rows.start, width), order="F")
+            stacked[:above], block = triangle[:above], stacked[above:]
+            block[:, -1], weights = self.response(rows)
+            block[:, :-1] = matrix.to_array(rows, centred=True)
+            if swept:
+                block -= self.matrix.cells[swept[0]].take(rows).times(swept[1])
+            if weights is not None:
+                block *= np.sqrt(weights[:, None])
+            factored = lapack.dgeqrf(stacked, lwork=64 * width, overwrite_a=True)[0][:width]
+            triangle[: len(factored)] = np.triu(factored)
+        return Triangle(triangle)
+
+    def select(self, keep: BoolArray) -> "Regression":
+        return Regression(self.matrix.select(keep), self.response)
 
 
 def least_squares(matrix: ModelMatrix | FloatArray, y: FloatArray, weights: FloatArray | None = None) -> LeastSquares:
     """Regress `y` on the matrix. Of columns that depend on each other, the last is dropped."""
     if not isinstance(matrix, ModelMatrix):
         matrix = ModelMatrix.from_array(matrix)
-    require_room(matrix)
     sample = y[:: max(len(y) // 1000, 1)]
     centre = float(sample.sum() / len(sample)) if matrix.intercept and len(y) else 0.0
-    centred = _solve(matrix, lambda rows: (y[rows] - centre, None if weights is None else weights[rows]))
-    return uncentre(centred, matrix, centre)
+    return solve(Regression.of(matrix, y, weights, centre), centre)
 
 
-def factorise(
-    matrix: ModelMatrix, weights: Callable[[slice], FloatArray], products: CrossProducts | None
-) -> LeastSquares:
+def solve(passes: Passes, centre: float = 0.0) -> LeastSquares:
+    """The solution for a response from which `centre` has been taken."""
+    require_room(passes.matrix)
+    return uncentre(_solve(passes), passes.matrix, centre)
+
+
+def factorise(passes: Passes, products: CrossProducts | None) -> LeastSquares:
     """(X'WX)⁻¹ and the aliased columns of the centred matrix, with zero coefficients.
 
-    `weights(rows)` is called only if the cross-products are not given, or would lose too many digits.
+    The rows are read only if the cross-products are not given, or would lose too many digits.
     """
-    sums = None if products is None else _Sums(products, np.zeros(matrix.p), 1.0)
-    return _solve(matrix, lambda rows: (np.zeros(rows.stop - rows.start), weights(rows)), sums)
+    return _solve(passes, None if products is None else Sums(products, np.zeros(passes.matrix.p), 1.0))
 
 
 def uncentre(centred: LeastSquares, matrix: ModelMatrix, centre: float = 0.0) -> LeastSquares:
@@ -114,26 +192,23 @@ def _factor_to_sweep(matrix: ModelMatrix) -> int | None:
     return max(large, key=lambda i: len(matrix.cells[i].columns), default=None)
 
 
-def _solve(matrix: ModelMatrix, response: Response, sums: _Sums | None = None) -> LeastSquares:
+def _other_columns(matrix: ModelMatrix, factor: int) -> BoolArray:
+    others = np.ones(matrix.p, dtype=bool)
+    others[matrix.cells[factor].columns] = False
+    return others
+
+
+def _solve(passes: Passes, sums: Sums | None = None) -> LeastSquares:
     """The solution for the centred matrix."""
-    triangle = None
-    if not is_small(matrix):
-        sums = sums or _add_up(matrix, response)
+    matrix, triangle = passes.matrix, None
+    if sums or not is_small(matrix):
+        sums = sums or passes.sums()
         if (swept := _factor_to_sweep(matrix)) is not None:
-            return _solve_around(swept, matrix, response, sums)
+            return _solve_around(swept, passes, sums)
         triangle = _cholesky(_bordered(sums.products.written_out(matrix)[0], sums.xy, sums.yy))
     if triangle is None:
-        triangle = _householder(matrix, response)
+        triangle = passes.triangle().values
     return _back_substitute(triangle, _sizes(matrix, np.einsum("ij,ij->j", triangle, triangle)))
-
-
-def _add_up(matrix: ModelMatrix, response: Response) -> _Sums:
-    def of_block(block: Block) -> _Sums:
-        y, weights = response(block.rows)
-        weighted = y if weights is None else y * weights
-        return _Sums(block.cross_products(weights), block.transpose_times(weighted), float(np.sum(weighted * y)))
-
-    return reduce(add, matrix.map_blocks(of_block))
 
 
 def _bordered(gram: FloatArray, xy: FloatArray, yy: float) -> FloatArray:
@@ -157,25 +232,6 @@ def _cholesky(gram: FloatArray, squares: FloatArray | None = None) -> FloatArray
     return np.asarray(triangle) if inflation.max() < LARGEST_INFLATION else None
 
 
-def _householder(matrix: ModelMatrix, response: Response, swept: tuple[Cells, FloatArray] | None = None) -> FloatArray:
-    """R by QR, with each block of rows stacked under the R of the rows before it."""
-    width = matrix.p + 1
-    triangle = np.zeros((width, width))
-    for rows in row_blocks(matrix.n, width, least=max(1024, 4 * width)):
-        above = width if rows.start else 0
-        stacked = np.empty((above + rows.stop - rows.start, width), order="F")
-        stacked[:above], block = triangle[:above], stacked[above:]
-        block[:, -1], weights = response(rows)
-        block[:, :-1] = matrix.to_array(rows, centred=True)
-        if swept:
-            block -= swept[0].take(rows).times(swept[1])
-        if weights is not None:
-            block *= np.sqrt(weights[:, None])
-        factored = lapack.dgeqrf(stacked, lwork=64 * width, overwrite_a=True)[0][:width]
-        triangle[: len(factored)] = np.triu(factored)
-    return triangle
-
-
 def _back_substitute(triangle: FloatArray, sizes: FloatArray) -> LeastSquares:
     reduced, aliased, null_space = drop_aliased(triangle, sizes)
     factor, kept = reduced[:, :-1], ~aliased
@@ -188,10 +244,10 @@ def _back_substitute(triangle: FloatArray, sizes: FloatArray) -> LeastSquares:
     return LeastSquares(coef, aliased, Covariance(root), null_space, log_det, effects)
 
 
-def _solve_around(position: int, matrix: ModelMatrix, response: Response, sums: _Sums) -> LeastSquares:
+def _solve_around(position: int, passes: Passes, sums: Sums) -> LeastSquares:
     """Solve with a factor's columns Z swept out: Z'WZ is diagonal, so regression on Z is taking means."""
-    factor, others = matrix.cells[position], np.ones(matrix.p, dtype=bool)
-    others[factor.columns] = False
+    matrix = passes.matrix
+    factor, others = matrix.cells[position], _other_columns(matrix, position)
     rest = matrix.select(others)
     gram, border = sums.products.written_out(matrix, apart=position)
     gram, border = _bordered(gram, sums.xy[others], sums.yy), np.column_stack([border, sums.xy[factor.columns]])
@@ -201,7 +257,7 @@ def _solve_around(position: int, matrix: ModelMatrix, response: Response, sums: 
     means = border * reciprocal[:, None]
     triangle = _cholesky(gram - border.T @ means, np.diag(gram))
     if triangle is None:
-        triangle = _householder(rest, response, (factor, means))
+        triangle = passes.triangle((position, means)).values
     sizes = _sizes(rest, np.diag(gram))
     within = _back_substitute(triangle, sizes)
 
@@ -227,16 +283,16 @@ def _solve_around(position: int, matrix: ModelMatrix, response: Response, sums: 
         log_det=within.log_det + float(np.log(counts[filled]).sum()),
         effects=None,
     )
-    return solution if found_the_latest else _solve_without_aliased(solution, matrix, response)
+    return solution if found_the_latest else _solve_without_aliased(solution, passes)
 
 
-def _solve_without_aliased(first: LeastSquares, matrix: ModelMatrix, response: Response) -> LeastSquares:
+def _solve_without_aliased(first: LeastSquares, passes: Passes) -> LeastSquares:
     """Solve again, since sweeping the factor out first dropped a column that stands before it."""
     kept = ~first.aliased
-    second = _solve(matrix.select(kept), response)
+    second = _solve(passes.select(kept))
 
     def embed(values: FloatArray) -> FloatArray:
-        full = np.zeros((matrix.p, *values.shape[1:]))
+        full = np.zeros((len(kept), *values.shape[1:]))
         full[kept] = values
         return full
 

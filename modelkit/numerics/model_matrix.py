@@ -156,6 +156,10 @@ class ModelMatrix:
         origin = self.origin[keep] if intercept and self.origin is not None else None
         return ModelMatrix(self.n, int(keep.sum()), numbers, cells, intercept, origin)
 
+    def constant(self) -> "ModelMatrix":
+        """The matrix of an intercept alone, on the same rows."""
+        return ModelMatrix.from_array(np.broadcast_to(1.0, (self.n, 1)), intercept=True)
+
     def with_column(self, values: FloatArray) -> "ModelMatrix":
         """The matrix with one more column at its end."""
         last = Numbers(np.array([self.p]), values[:, None])
@@ -239,6 +243,15 @@ class ModelMatrix:
         for cells in self.cells:
             product += cells.squared().times(coef[cells.columns])
         return product
+
+    def column_squares(self) -> FloatArray:
+        """Each column's sum of squares."""
+        squares = np.zeros(self.p)
+        for numbers in self.numbers:
+            squares[numbers.columns] = np.einsum("ij,ij->j", numbers.values, numbers.values)
+        for cells in self.cells:
+            squares[cells.columns] = cells.squared().totals(None)
+        return squares
 
     def to_sparse(self) -> "sparse.csr_array[Any, tuple[int, int]]":
         """X as a sparse matrix."""

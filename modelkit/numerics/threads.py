@@ -5,6 +5,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 Block = TypeVar("Block")
@@ -22,6 +23,16 @@ def thread_count() -> int:
     return max(min(cores, MOST_THREADS, int(asked) if asked.isdigit() else cores), 1)
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Start no threads inside the block, since it is itself one of several that run at once."""
+    token = _inside_a_thread.set(True)
+    try:
+        yield
+    finally:
+        _inside_a_thread.reset(token)
+
+
 def map_blocks(work: Callable[[Block], Value], blocks: Iterable[Block]) -> Iterator[Value]:
     """`work(block)` for each block, in order, so that a sum of the values is the same on any number of cores.
 
@@ -34,8 +45,8 @@ def map_blocks(work: Callable[[Block], Value], blocks: Iterable[Block]) -> Itera
         return
 
     def run(block: Block) -> Value:
-        _inside_a_thread.set(True)
-        return work(block)
+        with one_thread():
+            return work(block)
 
     pending: deque[Future[Value]] = deque()
     with ThreadPoolExecutor(threads) as pool:

@@ -40,8 +40,12 @@ def quartile_table(values: FloatArray, heading: str, digits: int = 4, **layout: 
     position = np.arange(5) * ((len(values) - 1) / 4)
     ranks = np.array([np.floor(position), np.ceil(position)], dtype=int)
     below, above = np.partition(values, ranks.ravel())[ranks]
-    quartiles = zap_small(below + position % 1 * (above - below), digits + 1)
-    return named_values(["Min", "1Q", "Median", "3Q", "Max"], quartiles, digits, heading=heading, **layout)
+    return five_number_table(below + position % 1 * (above - below), heading, digits, **layout)
+
+
+def five_number_table(numbers: FloatArray, heading: str, digits: int = 4, **layout: Any) -> NamedValues:
+    shown = zap_small(numbers, digits + 1)
+    return named_values(["Min", "1Q", "Median", "3Q", "Max"], shown, digits, heading=heading, **layout)
 
 
 def coefficient_table(

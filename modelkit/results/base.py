@@ -2,16 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, Self, cast
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from modelkit.errors import counted, warn
 from modelkit.formula.design import Design, Rows
+from modelkit.formula.frame import Frame
 from modelkit.formula.nodes import Name
+from modelkit.formula.terms import Formula
 from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.least_squares import Passes, Regression
 from modelkit.report.display import Composite, Display, Paragraph, Summary
 from modelkit.results.estimator import Estimator
 
@@ -19,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Parts = list[Display | str]
+Total = TypeVar("Total")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -106,9 +111,24 @@ class Results(Composite):
 
     # What subclasses and functions of fits share.
 
+    def _admit(self, function: str) -> None:
+        """Refuse a function of fits that this kind of fit cannot serve."""
+
+    def _add_up(self, work: Callable[[Self], Total]) -> Total:
+        """`work(fit)`, for a sum over rows. A fit of partitioned data adds it up over its partitions."""
+        return work(self)
+
+    def _paired_with(self, other: "Results") -> "Pair":
+        return Pair(self, other)
+
     def _refit(self, design: Design) -> Self:
         """The same estimator on another design. Warnings are kept in the new fit, and not raised."""
         return cast(Self, self.estimator._run(design))
+
+    def _prepare_anew(self, estimator: Estimator, formula: Formula, data: object) -> tuple[Estimator, Design]:
+        """As `Estimator._prepare`, on the fit's own data if none is given."""
+        estimator, design = estimator._prepare(formula, self.design.data.fork() if data is None else Frame.of(data))
+        return estimator, design.without_unused_columns()
 
     def _announced(self) -> Self:
         """Raise the fit's warnings."""
@@ -146,6 +166,21 @@ class Results(Composite):
     def _response_name(self) -> str:
         response = self.design.formula.response
         return response.name if isinstance(response, Name) else str(response)
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two fits of the same rows, and passes that read both. Over partitioned data, those of the partitions add up."""
+
+    first: Results
+    second: Results
+
+    def add_up(self, work: Callable[[Results, Results], Total]) -> Total:
+        return work(self.first, self.second)
+
+    def passes(self, regression: Callable[[Results, Results], Regression]) -> Passes:
+        """For a regression on the first fit's model matrix."""
+        return regression(self.first, self.second)
 
 
 class Likelihood(ABC):

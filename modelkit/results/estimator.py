@@ -116,19 +116,22 @@ class Estimator(ABC):
 
     def _prepare(self, formula: Formula, data: Frame) -> tuple[Self, Design]:
         """The design for this estimator, and the estimator with its arrays moved into the design's data."""
-        self._check_formula(formula)
-        inputs = self.row_inputs(formula)
-        contrasts = {_as_label(label, formula): name for label, name in (self.contrasts or {}).items()}
-        recipe = Recipe(formula, {}, contrasts, self.missing, self.functions or {}).with_inputs(inputs, data)
+        recipe = self._recipe(formula, data)
         design = Design.build(recipe, data)
         if design.layout.codings and not self.abilities.factors:
             label = next(iter(design.layout.codings))
             raise ModelError(
                 f"{self.name} takes only numbers, and {label} is a factor or text. Leave it out: - {label}"
             )
-        moved = [name for name in self._option_names() if name in inputs and f"({name})" in data.columns]
+        moved = [name for name in self._option_names() if name in recipe.inputs and f"({name})" in data.columns]
         arrays = {name: f"({name})" for name in moved if recipe.inputs[name].source == Name(f"({name})")}
         return self._with_options(**arrays), design
+
+    def _recipe(self, formula: Formula, data: Frame) -> Recipe:
+        self._check_formula(formula)
+        contrasts = {_as_label(label, formula): name for label, name in (self.contrasts or {}).items()}
+        recipe = Recipe(formula, {}, contrasts, self.missing, self.functions or {})
+        return recipe.with_inputs(self.row_inputs(formula), data)
 
     def _check_formula(self, formula: Formula) -> None:
         can = self.abilities
@@ -147,7 +150,7 @@ class Estimator(ABC):
         """`fit`, with numpy's complaints kept from the user and our own warnings kept in the result."""
         with collect_warnings() as warnings, np.errstate(all="ignore"):
             try:
-                results = self.fit(design)
+                results: Results = design._fit_by(self)
             except np.linalg.LinAlgError as error:
                 raise ModelError(
                     f"{self.name} could not solve its equations for {design.formula} ({error}). "

@@ -1,7 +1,7 @@
 """What fits with a family and a link share: glm, gee and gam."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,6 @@ from modelkit.families.scoring import Problem
 from modelkit.formula.design import Design, Rows
 from modelkit.numerics.arrays import BoolArray, FloatArray, row_blocks
 from modelkit.numerics.distributions import critical_value
-from modelkit.numerics.model_matrix import ModelMatrix
 from modelkit.results.regression import RegressionResults
 
 
@@ -110,12 +109,23 @@ class GeneralisedResults(RegressionResults):
         return [] if event is None else [f"The event is {self._response_name} = {event}."]
 
 
-def log_likelihood(family: Family, outcome: Outcome, mu: FloatArray, deviance: float) -> float:
-    """As R's glm has it: an unknown dispersion is taken to be the mean deviance. NaN for a quasi family."""
+def is_binary(family: Family, outcome: Outcome) -> bool:
+    """Whether each row is a whole number of binomial trials that all ended alike."""
+    y, weights = outcome.y, outcome.weights
+    return family.name == "binomial" and bool(((y == 0) | (y == 1)).all() and (weights == np.rint(weights)).all())
+
+
+def log_likelihood(
+    family: Family, outcome: Outcome, mu: FloatArray, deviance: float, whole: Outcome | None = None
+) -> float:
+    """As R's glm has it: an unknown dispersion is taken to be the mean deviance. NaN for a quasi family.
+
+    If the rows are a part of a `whole`, the deviance is that of the whole, and this is the part's share.
+    """
+    rows = (whole or outcome).count() if family.name == "gaussian" else (whole or outcome).total_weight()
     counts = outcome.weights > 0
     if not counts.all():
         outcome, mu = outcome.take(counts), mu[counts]
-    rows = len(mu) if family.name == "gaussian" else outcome.weights.sum()
     if family.has_likelihood and not family.scale_is_known and deviance <= 0:
         return math.inf
     with np.errstate(all="ignore"):
@@ -124,17 +134,27 @@ def log_likelihood(family: Family, outcome: Outcome, mu: FloatArray, deviance: f
 
 def null_deviance(family: Family, outcome: Outcome, design: Design) -> float:
     """The deviance of the model with only the intercept, if the formula has one, and the offset."""
-    with np.errstate(all="ignore"):
-        if not design.formula.intercept:
-            return family.deviance(outcome, family.link.inverse(design.plus_offset(np.zeros(design.n))))
-        if design.offset is None:
-            mean = np.sum(outcome.y * outcome.weights) / outcome.weights.sum()
-            if mean in family.mean_range:
-                return 0.0
-            parts = map(outcome.take, row_blocks(design.n, width=4))
-            return sum(family.deviance(part, np.full(len(part.y), mean)) for part in parts)
-        ones = ModelMatrix.from_array(np.broadcast_to(1.0, (design.n, 1)), intercept=True)
-        try:
-            return Problem(family, outcome, ones, design.offset).maximise().deviance
-        except ModelError:  # no intercept was found that keeps the means valid
-            return math.nan
+    problem = Problem(family, outcome, design.matrix, design.offset)
+    if design.formula.intercept and design.offset is not None:
+        return fitted_null_deviance(problem)
+    return plain_null_deviance(problem, outcome.mean() if design.formula.intercept else None)
+
+
+@np.errstate(all="ignore")
+def plain_null_deviance(problem: Problem, mean: float | None) -> float:
+    """The deviance at a constant mean, or else at the offset alone."""
+    family, outcome, n = problem.family, problem.outcome, problem.matrix.n
+    if mean is None:
+        return family.deviance(outcome, family.link.inverse(np.zeros(n) if problem.offset is None else problem.offset))
+    if mean in family.mean_range:
+        return 0.0
+    return sum(family.deviance(part, np.full(len(part.y), mean)) for part in map(outcome.take, row_blocks(n, width=4)))
+
+
+@np.errstate(all="ignore")
+def fitted_null_deviance(problem: Problem) -> float:
+    """The deviance with an intercept beside the offset, which takes a fit of its own."""
+    try:
+        return replace(problem, matrix=problem.matrix.constant()).maximise().deviance
+    except ModelError:  # no intercept was found that keeps the means valid
+        return math.nan

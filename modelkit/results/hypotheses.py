@@ -84,12 +84,7 @@ def columns_hypothesis(fit: RegressionResults, tested: BoolArray, absent: BoolAr
 
 def scaled_null_space(fit: RegressionResults) -> tuple[FloatArray, FloatArray]:
     """The dependencies among the columns once each has length 1, free of rounding noise; and the columns' lengths."""
-    matrix = fit.design.matrix
-    squares = np.zeros(matrix.p)
-    for numbers in matrix.numbers:
-        squares[numbers.columns] = np.einsum("ij,ij->j", numbers.values, numbers.values)
-    for cells in matrix.cells:
-        squares[cells.columns] = cells.squared().totals(None)
+    squares = fit.design.matrix.column_squares()
     sizes = np.sqrt(np.where(squares > 0, squares, 1))
     vectors = column_space(fit).null_space * sizes[:, None]
     vectors = vectors / np.abs(vectors).max(axis=0, initial=0)

@@ -1,5 +1,6 @@
 """Fits that end in a weighted least-squares solution, and so have leverages and sums of squares."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,14 +11,14 @@ from scipy import linalg
 
 from modelkit.errors import listing, warn
 from modelkit.formula.factor import Factor
-from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.distributions import f_pvalue
 from modelkit.numerics.least_squares import LeastSquares, least_squares
 from modelkit.numerics.model_matrix import ModelMatrix
 from modelkit.results.base import Likelihood, Parts
 from modelkit.results.regression import RegressionResults
-from modelkit.results.sandwich import SandwichEstimator, describe, robust_covariance
+from modelkit.results.sandwich import SandwichEstimator, check_lags, describe, from_meat, meat
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -32,11 +33,14 @@ class LeastSquaresResults(RegressionResults):
     def _working_weights(self) -> FloatArray | None:
         return self.design.weights
 
+    def _solution_for(self, matrix: ModelMatrix) -> LeastSquares:
+        """Least squares on some of the model matrix's columns."""
+        return least_squares(matrix, self.design.y_less_offset, self.design.weights)
+
     def _deviance_of(self, matrix: ModelMatrix) -> tuple[float, int]:
         """The deviance and the rank of other columns on the same rows."""
-        y, weights = self.design.y_less_offset, self.design.weights
-        solution = least_squares(matrix, y, weights)
-        return sum_of_squares(y - matrix @ solution.coef, weights), solution.rank
+        solution = self._solution_for(matrix)
+        return sum_of_squares(self.design.y_less_offset - matrix @ solution.coef, self.design.weights), solution.rank
 
     @property
     def _score_residuals(self) -> FloatArray:
@@ -51,28 +55,31 @@ class LeastSquaresResults(RegressionResults):
 
     def _with_sandwich(self, options: SandwichEstimator) -> Self:
         """The fit with the covariance that the options ask for. Rows of zero weight count for nothing."""
-        kind, groups, bread = options.cov_type, self.design.groups, self._solution.unscaled
+        kind, lags, bread = options.cov_type, options.lags, self._solution.unscaled
         if kind is None:
             return self
-        if groups is not None:
-            counted = groups[self._counted].without_unused()
-            groups = Factor(np.maximum(groups.recoded(counted.levels).codes, 0), counted.levels)
-        note = describe(kind, None if groups is None else len(groups.levels), options.lags)
+        filled = None if kind != "cluster" else self._add_up(lambda fit: fit._cluster_sizes()) > 0
+        note = describe(kind, None if filled is None else int(filled.sum()), lags)
         if not self.df_resid:
             warn_if_exact(self.nobs, self._rank, True)
             return replace(self, _cov=bread.scaled(math.nan), _cov_note=note)
-        covariance = robust_covariance(
-            bread,
-            self.design.matrix,
-            self._score_residuals,
-            kind,
-            leverage=self._leverage if kind in ("HC2", "HC3") else None,
-            groups=groups,
-            lags=options.lags,
-            nobs=self.nobs,
-        ).scaled(self._cluster_factor if kind == "cluster" else 1.0)
+        check_lags(lags, self.nobs)
+        covariance = from_meat(bread, self._add_up(lambda fit: fit._meat(kind, filled, lags)), kind, self.nobs)
+        covariance = covariance.scaled(self._cluster_factor if kind == "cluster" else 1.0)
         self._warn_if_vanishing(covariance)
         return replace(self, _cov=covariance, _cov_note=note)
+
+    def _cluster_sizes(self) -> IntArray:
+        groups = self.design.inputs["groups"]
+        return np.bincount(groups.codes[self._counted], minlength=len(groups.levels))
+
+    def _meat(self, kind: str, filled: BoolArray | None, lags: int | None) -> Any:
+        """`filled` says which clusters have rows that count."""
+        groups, leverage = self.design.groups, self._leverage if kind in ("HC2", "HC3") else None
+        if groups is not None and filled is not None:
+            codes = np.maximum(np.cumsum(filled) - 1, 0)[groups.codes]
+            groups = Factor(codes, tuple(itertools.compress(groups.levels, filled)))
+        return meat(self._solution.unscaled, self.design.matrix, self._score_residuals, kind, leverage, groups, lags)
 
     def _warn_if_vanishing(self, covariance: Covariance) -> None:
         vanishing = np.flatnonzero(covariance.variances() < 1e-12 * self._cov.variances())
@@ -140,9 +147,13 @@ class LinearResults(LeastSquaresResults, Likelihood):
 
     @property
     def llf(self) -> float:
-        n, weights = self.nobs, self.design.weights
-        log_weights = 0.0 if weights is None else float(np.log(weights[weights > 0]).sum())
-        return (log_weights - n * (math.log(2 * math.pi * self.deviance / n) + 1)) / 2 if self.deviance else math.inf
+        if not self.deviance:
+            return math.inf
+        return (self._log_weights - self.nobs * (math.log(2 * math.pi * self.deviance / self.nobs) + 1)) / 2
+
+    @property
+    def _log_weights(self) -> float:
+        return log_weights(self.design.weights)
 
     @property
     def n_params(self) -> float:
@@ -169,18 +180,23 @@ class LinearResults(LeastSquaresResults, Likelihood):
         terms = {label: columns for label, columns in design.terms.items() if counts[label]}
         if effects is not None:
             return {label: (counts[label], float(np.sum(effects[terms[label]] ** 2))) for label in terms}
-
-        def fitted_by(first_columns: int) -> FloatArray:
-            if first_columns == design.matrix.p:
-                return design.matrix @ self._solution.coef
-            matrix = design.matrix.select(np.arange(design.matrix.p) < first_columns)
-            return matrix @ least_squares(matrix, design.y_less_offset, design.weights).coef
-
-        sums, before = {}, fitted_by(int(design.formula.intercept))
+        positions, sums = np.arange(design.matrix.p), {}
+        before = self._submodel(positions < design.formula.intercept)[1]
         for label, columns in terms.items():
-            after = fitted_by(columns.stop)
-            sums[label], before = (counts[label], sum_of_squares(after - before, design.weights)), after
+            after = self._submodel(positions < columns.stop)[1]
+            sums[label], before = (counts[label], self._squares_of(after - before)), after
         return sums
+
+    def _submodel(self, columns: BoolArray) -> tuple[int, FloatArray]:
+        """The rank of some of the columns, and the coefficients of the fit to them alone, with 0 for the others."""
+        solution = self._solution if columns.all() else self._solution_for(self.design.matrix.select(columns))
+        coef = np.zeros(len(columns))
+        coef[columns] = solution.coef
+        return solution.rank, coef
+
+    def _squares_of(self, coef: FloatArray) -> float:
+        """The weighted sum of squares of X·coef."""
+        return self._add_up(lambda fit: sum_of_squares(fit.design.matrix @ coef, fit.design.weights))
 
     def _draw(self, rng: np.random.Generator) -> FloatArray:
         """A row of zero weight has no finite variance, and comes out NaN."""
@@ -208,6 +224,11 @@ def warn_if_exact(nobs: int, rank: int, is_exact: bool) -> None:
         warn(f"There are as many coefficients as rows, {nobs}, so no errors or tests can be estimated.")
     elif is_exact:
         warn("The fit is essentially perfect, so its standard errors and tests reflect only rounding.")
+
+
+def log_weights(weights: FloatArray | None) -> float:
+    """Σ log w over the rows that count."""
+    return 0.0 if weights is None else float(np.log(weights[weights > 0]).sum())
 
 
 def sum_of_squares(values: FloatArray, weights: FloatArray | None) -> float:

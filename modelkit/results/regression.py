@@ -99,7 +99,7 @@ class RegressionResults(Results):
             text, latex = f"{self._link.name}({text})", f"{math_text(self._link.name)}({latex})"
         formula = self.design.formula
         smooths = [f"({term})" if isinstance(term, Chain) else term for term in formula.smooths]
-        others = [*smooths, *formula.offsets, *(["offset"] if "offset" in self.design.inputs else [])]
+        others = [*smooths, *formula.offsets, *(["offset"] if "offset" in self.design.recipe.inputs else [])]
         extras = [(str(term), math_text(str(term))) for term in others]
         extras += [*self._further_terms, *[("error", r"\varepsilon")] * has_error]
         names = [None if name == INTERCEPT else name for name in self._names]

@@ -48,7 +48,7 @@ class SandwichEstimator(Estimator):
 def sandwich(bread: Covariance, scores: FloatArray) -> Covariance:
     """B·(Σ ψᵢψᵢ')·B, for independent scores in the rows of `scores`: one for each observation or cluster."""
     root = bread.full_root()
-    return _around(Covariance(root), [_Scores(scores @ root)])
+    return _around(Covariance(root), _squares(Covariance(root), [_Scores(scores @ root)]))
 
 
 def robust_covariance(
@@ -70,16 +70,26 @@ def robust_covariance(
     bread = bread if isinstance(bread, Covariance) else Covariance.from_matrix(np.asarray(bread))
     matrix = matrix if isinstance(matrix, ModelMatrix) else ModelMatrix.from_array(np.asarray(matrix))
     kind, n = check_choice("cov_type", kind, COV_TYPES), matrix.n if nobs is None else nobs
+    check_lags(lags if kind == "HAC" else None, n)
+    return from_meat(bread, meat(bread, matrix, residuals, kind, leverage, groups, lags), kind, n)
+
+
+def meat(
+    bread: Covariance,
+    matrix: ModelMatrix,
+    residuals: FloatArray,
+    kind: str,
+    leverage: FloatArray | None,
+    groups: Factor | None,
+    lags: int | None,
+) -> "FloatArray | _Scores":
+    """The pass over the rows: S'S for the scores S, or each cluster's score. Except for HAC, those of parts add up."""
     require_memory(4 * matrix.p**2, f"A sandwich for {matrix.p:,} coefficients", "Use fewer terms or levels.")
     if kind == "cluster" and groups is not None:
-        if (count := len(groups.levels)) < 2:
-            raise ModelError("Clustered errors need at least two clusters, and groups has one.")
-        return _around(bread, [_cluster_sums(bread, matrix, residuals, groups)]).scaled(count / (count - 1))
+        return _cluster_sums(bread, matrix, residuals, groups)
     if kind == "HAC" and lags is not None:
-        if lags >= n:
-            raise ModelError(f"lags={lags} is too many for {counted(n, 'row')}. About {_usual_lags(n)} is usual.")
         root = bread.full_root()
-        return _around(Covariance(root), _moving_sums(root, matrix, residuals, lags))
+        return _squares(Covariance(root), _moving_sums(root, matrix, residuals, lags))
     if kind in ("HC2", "HC3") and leverage is not None:
         if exact := int((leverage >= 1).sum()):
             raise ModelError(
@@ -90,7 +100,16 @@ def robust_covariance(
     elif kind not in ("HC0", "HC1"):
         needed = {"cluster": "groups", "HAC": "lags"}.get(kind, "leverage")
         raise ModelError(f"cov_type={kind!r} needs {needed}=.")
-    covariance = _around(bread, (scores for _, scores in _row_scores(bread, matrix, residuals)))
+    return _squares(bread, (scores for _, scores in _row_scores(bread, matrix, residuals)))
+
+
+def from_meat(bread: Covariance, sums: "FloatArray | _Scores", kind: str, n: int) -> Covariance:
+    """The sandwich, from the `meat` of all `n` rows."""
+    if isinstance(sums, _Scores):
+        if (count := len(sums.dense)) < 2:
+            raise ModelError("Clustered errors need at least two clusters, and groups has one.")
+        return _around(bread, _squares(bread, [sums])).scaled(count / (count - 1))
+    covariance = _around(Covariance(bread.full_root()) if kind == "HAC" else bread, sums)
     return covariance.scaled(n / (n - np.count_nonzero(bread.variances()))) if kind == "HC1" else covariance
 
 
@@ -103,8 +122,10 @@ def describe(kind: str, clusters: int | None = None, lags: int | None = None) ->
     return f"Standard errors: heteroskedasticity-consistent ({kind})"
 
 
-def _usual_lags(n: int) -> int:
-    return min(int(4 * (n / 100) ** (2 / 9)), n - 1)
+def check_lags(lags: int | None, n: int) -> None:
+    if lags is not None and lags >= n:
+        usual = min(int(4 * (n / 100) ** (2 / 9)), n - 1)
+        raise ModelError(f"lags={lags} is too many for {counted(n, 'row')}. About {usual} is usual.")
 
 
 class _Scores(NamedTuple):
@@ -163,17 +184,23 @@ def _moving_sums(root: FloatArray, matrix: ModelMatrix, residuals: FloatArray, l
         yield _Scores((running[lags + 1 :] - running[: -lags - 1]) / np.sqrt(lags + 1))
 
 
-def _around(bread: Covariance, blocks: Iterable[_Scores]) -> Covariance:
-    """L·(S'S)·L', for the scores S in the blocks."""
-    width, (columns, scales) = bread.root.shape[1], _level_columns(bread)
-    meat = np.zeros((width + len(columns),) * 2, order="F")  # only the lower triangle is used
+def _squares(bread: Covariance, blocks: Iterable[_Scores]) -> FloatArray:
+    """The lower triangle of S'S, for the scores S in the blocks."""
+    width = bread.root.shape[1]
+    squares = np.zeros((width + len(_level_columns(bread)[0]),) * 2, order="F")
     for dense, levels in blocks:
-        meat[:width, :width] += dense.T @ dense
+        squares[:width, :width] += dense.T @ dense
         if levels is not None:
-            meat[width:, :width] += levels.T @ dense
+            squares[width:, :width] += levels.T @ dense
             among = (levels.T @ levels).tocoo()
-            meat[width + among.row, width + among.col] += among.data
-    half = _semidefinite_root(meat)
+            squares[width + among.row, width + among.col] += among.data
+    return squares
+
+
+def _around(bread: Covariance, squares: FloatArray) -> Covariance:
+    """L·(S'S)·L'"""
+    width, (columns, scales) = bread.root.shape[1], _level_columns(bread)
+    half = _semidefinite_root(squares)
     root = bread.root @ half[:width]
     root[columns] += scales[:, None] * half[width:]
     return Covariance(root)

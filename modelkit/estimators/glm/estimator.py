@@ -1,14 +1,17 @@
 """The glm estimator."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from modelkit.errors import counted, warn
 from modelkit.estimators.glm.results import GlmResults
-from modelkit.estimators.glm.separation import find_separation, warn_of_separation
+from modelkit.estimators.glm.separation import Separation, find_separation, warn_of_separation
 from modelkit.families.family import Binomial, NegativeBinomial, Poisson, make_family
 from modelkit.families.outcome import read_outcome
 from modelkit.families.scoring import Maximum, Problem
@@ -67,37 +70,52 @@ class GeneralisedLinearModel(SandwichEstimator):
         family = make_family(self.family, self.link)
         problem = Problem(family, read_outcome(design, family), design.matrix, design.offset)
         if isinstance(family, NegativeBinomial):
-            problem, maximum = _with_theta(problem, design)
+            problem, maximum = with_theta(problem, partial(_best_theta, problem, ThetaLikelihood(problem.outcome)))
         else:
             maximum = problem.maximise()
-        solution = maximum.solution
-        residuals, pearson, squares = _row_figures(problem, solution.coef)
+        residuals, sums = row_figures(problem, maximum.solution.coef)
         separation = find_separation(problem, maximum, residuals)
+        kind = partial(GlmResults, _deviance_residuals=residuals)
+        return self._conclude(kind, design, problem, maximum, sums, separation)
+
+    def _conclude(
+        self,
+        kind: Callable[..., GlmResults],
+        design: Design,
+        problem: Problem,
+        maximum: Maximum,
+        sums: "Misfit",
+        separation: Separation | None,
+    ) -> GlmResults:
+        family, solution = problem.family, maximum.solution
         if separation:
             warn_of_separation(separation, design.names, isinstance(family, Binomial))
         _warn_if_on_edge(problem, solution.coef)
-
-        nobs, scale = int(np.count_nonzero(problem.outcome.weights)), 1.0
+        nobs, scale = problem.outcome.count(), 1.0
         if not family.scale_is_known:
-            scale = pearson / (nobs - solution.rank or math.nan)
-            warn_if_exact(nobs, solution.rank, not separation and pearson <= 1e-28 * squares)
-        results = GlmResults(
+            scale = sums.pearson / (nobs - solution.rank or math.nan)
+            warn_if_exact(nobs, solution.rank, not separation and sums.pearson <= 1e-28 * sums.squares)
+        return kind(
             design=design,
             estimator=self,
             converged=maximum.converged and not (separation and separation.is_complete),
             df_resid=nobs - solution.rank,
             scale=scale,
-            deviance=float(np.einsum("i,i->", residuals, residuals)),
-            family=problem.family,
+            deviance=sums.deviance,
+            family=family,
             _outcome=problem.outcome,
             _coef=solution.estimates,
             _cov=solution.unscaled.scaled(scale),
             _solution=solution,
             _iterations=maximum.iterations,
-            _deviance_residuals=residuals,
             _runaway=separation.columns if separation else np.zeros(design.matrix.p, dtype=bool),
-        )
-        return results._with_sandwich(self)
+        )._with_sandwich(self)
+
+
+class Misfit(NamedTuple):
+    deviance: float
+    pearson: float  # χ², if the dispersion is to be estimated
+    squares: float  # the same sum for the means, to tell an exact fit by
 
 
 def _warn_if_on_edge(problem: Problem, coef: FloatArray) -> None:
@@ -109,8 +127,8 @@ def _warn_if_on_edge(problem: Problem, coef: FloatArray) -> None:
         )
 
 
-def _row_figures(problem: Problem, coef: FloatArray) -> tuple[FloatArray, float, float]:
-    """In one pass: the deviance residuals, Pearson's χ², and the same sum for the means, to tell an exact fit by."""
+def row_figures(problem: Problem, coef: FloatArray) -> tuple[FloatArray, Misfit]:
+    """The deviance residuals and the sums, in one pass."""
     family, centred, residuals = problem.family, problem.matrix.to_centred(coef), np.empty(problem.matrix.n)
     direction = np.sign(family.link.slope(np.ones(1)))  # under the inverse links, μ falls as η rises
 
@@ -125,23 +143,39 @@ def _row_figures(problem: Problem, coef: FloatArray) -> tuple[FloatArray, float,
         return np.array([np.nansum(precision * (outcome.y - mu) ** 2), np.nansum(precision * mu**2)])
 
     pearson, squares = np.sum(list(problem.matrix.map_blocks(of_block)), axis=0)
-    return residuals, float(pearson), float(squares)
+    return residuals, Misfit(float(np.einsum("i,i->", residuals, residuals)), float(pearson), float(squares))
 
 
-def _with_theta(problem: Problem, design: Design) -> tuple[Problem, Maximum]:
-    """Maximise over β and θ in turn, from the Poisson fit. They are nearly orthogonal, so a few rounds suffice."""
-    link, likelihood = problem.family.link, ThetaLikelihood(problem.outcome)
+def counted_means(problem: Problem, coef: FloatArray) -> FloatArray:
+    """μ, with a harmless 1 in the rows of zero weight."""
+    eta = problem.matrix @ coef if problem.offset is None else problem.matrix @ coef + problem.offset
+    return np.where(problem.outcome.weights > 0, problem.family.link.inverse(eta), 1.0)
+
+
+def _best_theta(
+    problem: Problem, likelihood: ThetaLikelihood, coef: FloatArray, start: float | None
+) -> tuple[float, float]:
+    mu = counted_means(problem, coef)
+    return likelihood.maximise(mu, start), largest_theta(mu)
+
+
+def with_theta(
+    problem: Problem, best_theta: Callable[[FloatArray, float | None], tuple[float, float]]
+) -> tuple[Problem, Maximum]:
+    """Maximise over β and θ in turn, from the Poisson fit. They are nearly orthogonal, so a few rounds suffice.
+
+    `best_theta(β, start)` gives θ, and the θ that stands for infinity.
+    """
+    link = problem.family.link
     maximum, theta = replace(problem, family=Poisson(link)).maximise(), None
     iterations, settled = maximum.iterations, False
     for _ in range(MOST_ROUNDS):
-        mu = link.inverse(design.plus_offset(design.matrix @ maximum.solution.coef))
-        mu = np.where(problem.outcome.weights > 0, mu, 1.0)
-        before, theta = theta, likelihood.maximise(mu, theta)
+        before, (theta, largest) = theta, best_theta(maximum.solution.coef, theta)
         problem = replace(problem, family=NegativeBinomial(link, theta))
         maximum = problem.maximise(maximum.solution.coef)
         iterations += maximum.iterations
         if settled := before is not None and abs(theta / before - 1) < 1e-7:
             break
-    if theta is not None and theta > 0.99 * largest_theta(mu):
+    if theta is not None and theta > 0.99 * largest:
         warn("The counts vary no more than Poisson counts, so theta has no finite estimate. Use family='poisson'.")
     return problem, replace(maximum, iterations=iterations, converged=maximum.converged and settled)

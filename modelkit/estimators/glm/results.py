@@ -20,7 +20,7 @@ from modelkit.report.display import Display
 from modelkit.report.layouts import named_values, quartile_table
 from modelkit.report.numbers import format_number, format_numbers, rounded
 from modelkit.results.base import Likelihood, Parts
-from modelkit.results.generalised import GeneralisedResults, log_likelihood, null_deviance
+from modelkit.results.generalised import GeneralisedResults, is_binary, log_likelihood, null_deviance
 from modelkit.results.linear import LeastSquaresResults
 from modelkit.runtime import progress_bar
 
@@ -45,8 +45,7 @@ class GlmResults(LeastSquaresResults, GeneralisedResults, Likelihood):
 
     @cached_property
     def llf(self) -> float:
-        y, weights = self._outcome.y, self._outcome.weights
-        if self.family.name == "binomial" and ((y == 0) | (y == 1)).all() and (weights == np.rint(weights)).all():
+        if is_binary(self.family, self._outcome):
             return -self.deviance / 2  # the saturated model has likelihood 1
         is_exact = not (self.df_resid or self.family.scale_is_known)
         return log_likelihood(self.family, self._outcome, self._mu, 0.0 if is_exact else self.deviance)
@@ -169,7 +168,7 @@ class GlmResults(LeastSquaresResults, GeneralisedResults, Likelihood):
         if not isinstance(self.family, NegativeBinomial):
             return []
         theta = self.family.theta
-        _, information = ThetaLikelihood(self._outcome).derivatives(theta, self._mu)
+        information = self._add_up(lambda fit: ThetaLikelihood(fit._outcome).derivatives(theta, fit._mu)[1])
         error = 1 / math.sqrt(information) if information > 0 else math.nan
         decimals = max(2 - math.floor(math.log10(error)), 0) if information > 0 else 0
         estimate = f"              Theta:  {theta:.{decimals}f} \n          Std. Err.:  {error:.{decimals}f} "

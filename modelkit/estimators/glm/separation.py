@@ -5,16 +5,16 @@ they are. Scoring follows it until those rows are fitted exactly. So a coefficie
 that are not fitted exactly leave it undetermined.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from modelkit.errors import counted, listing, warn
-from modelkit.families.family import Binomial, Poisson
+from modelkit.families.family import Binomial, Outcome, Poisson
 from modelkit.families.scoring import Maximum, Problem
-from modelkit.numerics.arrays import BoolArray, FloatArray, row_blocks
-from modelkit.numerics.least_squares import LeastSquares, least_squares
-from modelkit.numerics.model_matrix import ModelMatrix
+from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, row_blocks
+from modelkit.numerics.least_squares import LeastSquares, Regression, solve
 
 
 @dataclass(frozen=True)
@@ -26,47 +26,63 @@ class Separation:
 
 def find_separation(problem: Problem, maximum: Maximum, residuals: FloatArray) -> Separation | None:
     """Look for separation, given the deviance residuals at the maximum."""
-    family, outcome = problem.family, problem.outcome
+    exact = fitted_exactly(problem, maximum, residuals, problem.outcome)
+    return separation_by(problem, maximum, lambda _: exact) if exact.any() else None
+
+
+def fitted_exactly(problem: Problem, maximum: Maximum, residuals: FloatArray, whole: Outcome) -> BoolArray:
+    """The rows at an end of the response's range whose mean has come as close as the scoring could take it.
+
+    `residuals` are their deviance residuals, and `whole` is the outcome of all rows, of which these may be a part.
+    """
+    family, y, weights = problem.family, problem.outcome.y, problem.outcome.weights
+    exact = np.zeros(len(y), dtype=bool)
     if not isinstance(family, Binomial | Poisson):
-        return None
-    exact = _fitted_exactly(problem, maximum, residuals)
-    if family.has_edge:  # under the identity link, say, a finite η reaches 0
-        exact &= np.isinf(family.link.link(outcome.y))
-    if not exact.any():
-        return None
-    estimated, counts = ~maximum.solution.aliased, outcome.weights > 0
-    matrix, others = problem.matrix.select(estimated), counts & ~exact
-    sample = problem.sample()  # nearly always, a few of the other rows already determine everything
-    if sample is not None and _factorised(matrix.take(sample), others[sample]).rank == matrix.p:
-        return None
-    free = _factorised(matrix, others).null_space
-    if not free.size:
-        return None
-    # In units of each coefficient's standard error in a linear model, so that the columns' own units do not matter.
-    moves = np.abs(free) / np.sqrt(_factorised(matrix, counts).unscaled.variances())[:, None]
-    columns = estimated.copy()
-    columns[estimated] = (moves > 1e-6 * moves.max(axis=0)).any(axis=1)
-    moved = np.abs(matrix @ (free @ np.cos(np.arange(free.shape[1]))))
-    return Separation(columns, int((exact & (moved > 1e-9 * moved.max())).sum()), not others.any())
-
-
-def _fitted_exactly(problem: Problem, maximum: Maximum, residuals: FloatArray) -> BoolArray:
-    """The rows at an end of the response's range whose mean has come as close as the scoring could take it."""
-    y, weights = problem.outcome.y, problem.outcome.weights
-    rate = float(np.einsum("i,i->", y, weights) / weights.sum())  # where events are rare, every mean is small
-    unit = min(rate, 1 - rate if isinstance(problem.family, Binomial) else 1.0) or 1.0
-    exact = np.empty(len(y), dtype=bool)
+        return exact
+    rate = whole.mean()  # where events are rare, every mean is small
+    unit = min(rate, 1 - rate if isinstance(family, Binomial) else 1.0) or 1.0
     for rows in row_blocks(len(y), width=4):
         # Scoring stops when little is left to gain, which for a large total deviance is before the means are tiny.
         left_to_gain = 100 * maximum.last_gain if maximum.converged else 1e-3 * unit * weights[rows]
         limit = np.minimum(np.maximum(1e-6 * unit * weights[rows], left_to_gain), 0.1 * weights[rows])
         exact[rows] = residuals[rows] ** 2 < limit
-    exact[exact] = np.isin(y[exact], problem.family.mean_range)
+    exact[exact] = np.isin(y[exact], family.mean_range)
+    if family.has_edge:  # under the identity link, say, a finite η reaches 0
+        exact &= np.isinf(family.link.link(y))
     return exact
 
 
-def _factorised(matrix: ModelMatrix, rows: BoolArray) -> LeastSquares:
-    return least_squares(matrix, np.cos(np.arange(matrix.n)), rows.astype(float))
+def separation_by(problem: Problem, maximum: Maximum, exact: Callable[[Problem], BoolArray]) -> Separation | None:
+    """The separation, if any, that the rows which are `fitted_exactly` point to."""
+    estimated = ~maximum.solution.aliased
+
+    def others(part: Problem) -> BoolArray:
+        return (part.outcome.weights > 0) & ~exact(part)
+
+    def factorised(rows: Callable[[Problem], BoolArray]) -> LeastSquares:
+        passes = problem.passes(lambda part: Regression.spanned(part.matrix, rows(part).astype(float)))
+        return solve(passes.select(estimated))
+
+    if (sample := problem.sample()) is not None:  # nearly always, a few of the other rows determine everything
+        few = Regression.spanned(problem.matrix.select(estimated).take(sample), others(problem)[sample].astype(float))
+        if not solve(few).aliased.any():
+            return None
+    free = factorised(others).null_space
+    if not free.size:
+        return None
+    # In units of each coefficient's standard error in a linear model, so that the columns' own units do not matter.
+    moves = np.abs(free) / np.sqrt(factorised(lambda part: part.outcome.weights > 0).unscaled.variances())[:, None]
+    columns, direction = estimated.copy(), np.zeros(len(estimated))
+    columns[estimated] = (moves > 1e-6 * moves.max(axis=0)).any(axis=1)
+    direction[estimated] = free @ np.cos(np.arange(free.shape[1]))
+    farthest = max(problem.add_up(lambda part: [np.abs(part.matrix @ direction).max()]))
+
+    def count(part: Problem) -> IntArray:
+        moved = np.abs(part.matrix @ direction) > 1e-9 * farthest
+        return np.array([(exact(part) & moved).sum(), others(part).sum()])
+
+    rows, left = problem.add_up(count).tolist()
+    return Separation(columns, rows, not left)
 
 
 def warn_of_separation(separation: Separation, names: list[str], is_binomial: bool) -> None:

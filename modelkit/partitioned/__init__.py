@@ -1,0 +1,31 @@
+"""Fits of a Dask DataFrame. Private: the way in is `Model(formula, dask_frame)`.
+
+Each partition becomes an ordinary Design, the ordinary code works on it, and the small summaries that it gives are
+added up. Only this file is imported with modelkit, and it does not import Dask.
+"""
+
+import sys
+from typing import Any, cast
+
+from modelkit.formula.design import Design
+from modelkit.formula.terms import Formula
+from modelkit.results.estimator import Estimator
+
+
+def is_dask(data: object) -> bool:
+    """Whether it is a Dask DataFrame, which it cannot be unless the user has imported Dask."""
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(data, module.DataFrame)
+
+
+def header(data: Any) -> object:
+    """A Dask DataFrame's columns with no rows; any other data as it is."""
+    return data._meta if is_dask(data) else data
+
+
+def prepare(estimator: Estimator, formula: Formula, data: object) -> tuple[Estimator, Design]:
+    """As `Estimator._prepare`. What comes back stands in for a Design, and refuses whatever needs the rows."""
+    from modelkit.partitioned.design import PartitionedDesign
+    from modelkit.partitioned.estimators import fitter, recipe_for
+
+    return estimator, cast(Design, PartitionedDesign.build(recipe_for(estimator, formula, data), data, fitter))

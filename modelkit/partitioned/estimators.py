@@ -1,0 +1,41 @@
+"""Which models can be fitted to a Dask DataFrame."""
+
+import pkgutil
+from typing import Any
+
+from modelkit.errors import ModelError
+from modelkit.formula.frame import Frame
+from modelkit.formula.nodes import Node
+from modelkit.formula.recipe import Recipe
+from modelkit.formula.terms import Formula
+from modelkit.partitioned.design import PartitionedDesign
+from modelkit.partitioned.passes import needs_memory
+from modelkit.results.estimator import Estimator
+
+# By the class itself: a plug-in that derives from one of them has a `fit` of its own, which needs the rows.
+_FITTERS = {
+    "modelkit.estimators.lm": "linear:fit_linear",
+    "modelkit.estimators.aov.estimator": "linear:fit_linear",
+    "modelkit.estimators.glm.estimator": "glm:fit_glm",
+}
+
+
+def recipe_for(estimator: Estimator, formula: Formula, data: Any) -> Recipe:
+    """The recipe, unless the model needs the rows in memory. Nothing is read before the refusal."""
+    if type(estimator).__module__ not in _FITTERS:
+        raise ModelError(f"{needs_memory(estimator.name)} Only lm, aov, glm and gam fit it as it is.")
+    estimator._check_formula(formula)
+    if formula.strata:
+        raise needs_memory(str(formula.strata))
+    if getattr(estimator, "cov_type", None) == "HAC":
+        raise needs_memory("cov_type='HAC'")
+    for name, item in estimator.row_inputs(formula).items():
+        if not isinstance(item.source, str | Node):
+            raise ModelError(
+                f"With a Dask DataFrame, {name} must be a column's name. Add the column with data.assign(), first."
+            )
+    return estimator._recipe(formula, Frame.of(data._meta))
+
+
+def fitter(estimator: Estimator, design: PartitionedDesign) -> Any:
+    return pkgutil.resolve_name(f"modelkit.partitioned.{_FITTERS[type(estimator).__module__]}")(estimator, design)

@@ -1,0 +1,130 @@
+"""One pass over the partitions: work on each, and a tree of sums. All of modelkit's use of Dask's graphs is here."""
+
+import re
+import uuid
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import dask
+import numpy as np
+import pandas as pd
+
+from modelkit.errors import ModelError, collect_warnings, warn
+from modelkit.numerics.threads import one_thread
+
+Total = TypeVar("Total")
+
+FAN_IN = 8  # summaries that one task adds up
+
+
+def needs_memory(what: str) -> ModelError:
+    return ModelError(
+        f"{what} needs all rows in memory, and the data is a Dask DataFrame. Fit the model on data.compute(), or on a "
+        "sample such as data.sample(frac=0.01).compute()."
+    )
+
+
+class StandIn:
+    """Takes the place of a class that holds rows. What that class has, and this one does not, is refused."""
+
+    _stands_for: ClassVar[type] = np.ndarray
+
+    def __getattr__(self, name: str) -> Any:
+        exists = hasattr(self._stands_for, name) or name in getattr(self._stands_for, "__dataclass_fields__", ())
+        raise needs_memory("This") if exists and not name.startswith("__") else AttributeError(name)
+
+    def __array__(self, *options: object, **more: object) -> Any:
+        raise needs_memory("This")
+
+
+def plus(first: Any, second: Any) -> Any:
+    """The summary of two sets of rows. Tuples and dicts add up entry by entry, lists join, and None is nothing."""
+    if first is None or second is None:
+        return second if first is None else first
+    if isinstance(first, tuple):
+        sums = map(plus, first, second)
+        return type(first)(*sums) if hasattr(first, "_fields") else tuple(sums)
+    if isinstance(first, dict):
+        return {key: plus(first.get(key), second.get(key)) for key in first | second}
+    return first + second
+
+
+class _Report(NamedTuple):
+    """A refusal travels as a value, so that the user gets the first partition's, and no worker's traceback."""
+
+    summary: Any
+    warnings: dict[str, None]
+    refusals: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Partitions:
+    """Some columns of a Dask DataFrame."""
+
+    frame: Any
+
+    @staticmethod
+    def of(data: Any, names: Collection[str]) -> "Partitions":
+        return Partitions(data[[column for column in data.columns if str(column) in names]])
+
+    @cached_property
+    def _parts(self) -> list[Any]:
+        """Made once, since Dask may merge partitions while it optimises."""
+        return list(self.frame.to_delayed())
+
+    def add_up(self, work: Callable[..., Total], arguments: Mapping[int, Any] | None = None) -> Total:
+        """The sum of `work(rows)` over the partitions; or of `work(rows, argument)` over those that have one.
+
+        The order of the sums is fixed, so the digits do not depend on the workers, or on whether one of them is lost.
+        """
+        shared = dask.delayed(_Work(work), traverse=False)
+        given = [(part,) for part in self._parts] if arguments is None else self._with(arguments)
+        tasks = [dask.delayed(_report)(shared, *items) for items in given]
+        while len(tasks) > 1:
+            tasks = [dask.delayed(_added)(*tasks[i : i + FAN_IN]) for i in range(0, len(tasks), FAN_IN)]
+        report = tasks[0].compute()
+        for refusal in report.refusals:
+            has_count = re.search(r"\d rows?\b", refusal)
+            raise ModelError(refusal + " (Rows are counted in the first partition with the problem.)" * bool(has_count))
+        for message in report.warnings:
+            warn(message)
+        summary: Total = report.summary
+        return summary
+
+    def _with(self, arguments: Mapping[int, Any]) -> Sequence[tuple[Any, ...]]:
+        return [(self._parts[position], argument) for position, argument in arguments.items()]
+
+    def map(self, work: Callable[[pd.DataFrame], Any], empty: "pd.Series[Any] | pd.DataFrame") -> Any:
+        """A lazy Series or frame, shaped like `empty`, of rows that `work` makes from each partition's."""
+        return self.frame.map_partitions(_Work(work), meta=empty.iloc[:0].set_axis(self.frame._meta.index))
+
+
+@dataclass(frozen=True, eq=False)
+class _Work:
+    """A function that Dask neither looks into nor hashes."""
+
+    function: Callable[..., Any]
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    def __call__(self, *arguments: Any) -> Any:
+        with one_thread(), np.errstate(all="ignore"):
+            return self.function(*arguments)
+
+
+def _report(work: _Work, *arguments: Any) -> _Report:
+    with collect_warnings() as warnings:
+        try:
+            return _Report(work(*arguments), dict.fromkeys(warnings), [])
+        except ModelError as error:
+            return _Report(None, {}, [str(error)])
+
+
+def _added(*reports: _Report) -> _Report:
+    with np.errstate(all="ignore"):
+        total: _Report = reduce(plus, reports)
+    return total._replace(refusals=total.refusals[:1])
