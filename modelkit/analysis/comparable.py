@@ -131,7 +131,7 @@ def _observations(fit: Results) -> FloatArray:
     """What the fit explains: its response, or the variables of a one-sided formula."""
     design = fit.design
     if isinstance(design.response, Factor) and isinstance(fit, RegressionResults):
-        return fit._observed[counted_rows(fit)]
+        return fit._observed[counted_rows(fit), None]
     values = design.variables.values() if design.response is None else [design.response]
     return np.column_stack([_as_array(value) for value in values])[counted_rows(fit)]
 
