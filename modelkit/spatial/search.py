@@ -22,6 +22,7 @@ LONGEST_STEP = 1.5
 TOLERANCE = 1e-7  # in units of log likelihood; the step that promises less is still taken
 REACHES = (0.03, 0.1, 0.3, 1.0)  # the first guesses of the practical range, in extents
 SCAN_STEP = math.log(1.07)
+NEARLY_FLAT = 0.05  # where the profile is this close to the best, a dip may lie between two steps of the scan
 HOPELESS = 12.0  # a scan ends where the profile has risen this far above its least
 
 
@@ -176,8 +177,9 @@ class _Search:
         profile = [*reversed(self.scan(best, position, -1)), (best.value, best.theta), *self.scan(best, position, 1)]
         values = np.array([np.inf, *(value for value, _ in profile), np.inf])
         is_dip = (values[1:-1] <= values[:-2]) & (values[1:-1] <= values[2:]) & (values[1:-1] < values.min() + 2)
+        is_dip |= values[1:-1] < best.value + NEARLY_FLAT
         lowest = sorted(np.flatnonzero(is_dip), key=lambda j: profile[j][0])
-        return [profile[j][1] for j in lowest if profile[j][1] is not best.theta][:4]
+        return [profile[j][1] for j in lowest if profile[j][1] is not best.theta][:6]
 
     def scan(self, best: Optimum, position: int, sign: int) -> list[tuple[float, FloatArray]]:
         """At each range, one Newton step in the other parameters estimates their minimum."""

@@ -237,6 +237,10 @@ def test_the_spherical_search_finds_the_highest_of_several_peaks(seed):
     assert heights.max() - 1e-6 < krige("z ~ 0", data, "spherical", method="ML").llf < heights.max() + 0.02
 
 
+def test_the_spherical_search_tells_two_close_peaks_apart():
+    assert_close(krige("z ~ 1", frame(R["topo"]["data"]), "spherical").llf, R["topo"]["llf"], rtol=1e-7)
+
+
 def test_given_parameters_are_held_and_the_rest_maximise_the_likelihood():
     data = field(60, 5)
     distance = cdist(data[XY], data[XY])

@@ -79,4 +79,7 @@ a$laplace <- list(
   binomial = laplace(cbind(hits, 6 - hits) ~ u, binomial),
   probit = laplace(cbind(hits, 6 - hits) ~ u, binomial("probit")),
   nugget = laplace(rough ~ (1 | row), poisson))
+# Davis's heights, whose spherical likelihood has two peaks of almost equal height.
+a$topo <- list(data = frame(MASS::topo), llf = c(logLik(gls(z ~ 1, MASS::topo, corSpher(form = ~ x + y, nugget = TRUE)))))
+
 save_answers(a, "krige")
