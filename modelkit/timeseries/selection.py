@@ -22,10 +22,19 @@ SEARCH_TOLERANCE = 1e-4
 def kpss_statistic(values: FloatArray) -> float:
     """Σ Sₜ² / (n²s²), with Sₜ the partial sums about the mean and s² Newey and West's long-run variance."""
     n, centred = len(values), values - values.mean()
-    lags = int(3 * math.sqrt(n) / 13)
-    gamma = lagged_products(centred, lags) / n
-    long_run = 2 * (1 - np.arange(lags + 1) / (lags + 1)) @ gamma - gamma[0]
-    return float(np.sum(np.cumsum(centred) ** 2) / (n**2 * long_run))
+    return float(np.sum(np.cumsum(centred) ** 2) / (n**2 * _long_run_variance(centred, int(3 * math.sqrt(n) / 13))))
+
+
+def _long_run_variance(centred: FloatArray, lags: int) -> float:
+    gamma = lagged_products(centred, lags) / len(centred)
+    return float(2 * (1 - np.arange(lags + 1) / (lags + 1)) @ gamma - gamma[0])
+
+
+def has_drift(differences: FloatArray) -> bool:
+    """Whether their mean lies more than three standard errors from 0."""
+    values = differences[~np.isnan(differences)]
+    n = len(values)
+    return n > 5 and bool(n * values.mean() ** 2 > 9 * _long_run_variance(values - values.mean(), math.isqrt(n)))
 
 
 def count_differences(series: FloatArray) -> int:

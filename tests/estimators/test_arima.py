@@ -226,3 +226,12 @@ def test_plot_fit_shows_the_one_step_predictions():
     assert_close(fit.plot_fit().axes[0].lines[1].get_ydata(), fit.fittedvalues)
     with pytest.raises(mk.ModelError, match=r"call forecast\(5\)"):
         fit.predict(5)
+
+
+def test_the_automatic_order_warns_of_a_drift_that_the_formula_lacks():
+    steps = np.random.default_rng(0).normal(size=80)
+    drifting = pd.DataFrame({"y": np.cumsum(1 + steps), "t": np.arange(80)})
+    with pytest.warns(mk.ModelWarning, match="drifts"):
+        arima(drifting, "auto")
+    assert not arima(drifting, "auto", "y ~ t").warnings
+    assert not arima(drifting.assign(y=np.cumsum(steps)), "auto").warnings

@@ -125,6 +125,8 @@ class Arima(Estimator):
         for _ in range(order.D):
             series = series[period:] - series[:-period]
         order = replace(order, d=selection.count_differences(series))
+        if order.d + order.D == 1 and selection.has_drift(np.diff(series, order.d)):
+            warn("The series drifts, and the forecasts will not. For a drift, put time in the formula, as in 'y ~ t'.")
         return selection.search(_likelihood(design, timeline, order), order, searches_season)
 
 

@@ -35,7 +35,7 @@ def fit_by_criterion(
     point, at_zero = settle_zeros(found.point)
     mode = point.mode
     working = mode.working or model.linearised(mode.coef)
-    df_resid = n - point.edf
+    df_resid = max(n - point.edf, 1e-6)  # rounding can carry an interpolating fit past n
     scale = 1.0 if model.family.scale_is_known else fletcher_scale(model.family, model.outcome, working, df_resid)
     term_scale = scale if method == "GCV" else point.scale
     if method == "ML" and model.is_linear and all(term.spec.is_bar for term in structure.terms):

@@ -169,3 +169,10 @@ def test_each_kind_of_term_has_its_picture():
     assert len(fit.plot("residuals").axes) == 4
     with pytest.raises(mk.ModelError, match="Name the one to draw"):
         fit.plot(ax=curve)
+
+
+def test_an_interpolating_fit_has_no_negative_variance():
+    with pytest.warns(mk.ModelWarning):
+        fit = mk.Model('y ~ g + s(x) + s(z, bs="cr") + (1 | id)', mk.testing.example_data()[:7], weights="w").fit()
+    assert 0 <= fit.scale < 1e-6
+    assert "passes through its data" in str(fit.summary())
