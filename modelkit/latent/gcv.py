@@ -54,12 +54,14 @@ class CrossValidation(AtMode):
 
     def _through_weights(self) -> FloatArray | float:
         """How τ changes through W: tr(Σ·X'(dW/dθₖ)X·ΣS)."""
-        if self.curvature is None:
+        if self.mode.working is None:
             return 0.0
-        columns, changes = self.model.columns, []
-        for movement in self.movement.T:
-            gram = columns.cross_products(self.curvature.expected_slope * (columns @ movement))
-            patch = Patch(np.arange(columns.layout.size), gram.__matmul__, gram.band if gram.split else None)
+        movements, changes = self.movement.T, []
+        grams = self.over_rows(
+            lambda X, bends: tuple(X.cross_products(bends.expected_slope * (X @ m)) for m in movements)
+        )
+        for gram in grams:
+            patch = Patch(np.arange(self.model.layout.size), gram.__matmul__, gram.band if gram.split else None)
             changes.append(self.mode.factor.traces([patch, *self.slopes])[1][0, 1:].sum())
         return np.array(changes)
 

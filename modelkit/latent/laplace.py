@@ -8,13 +8,15 @@ The derivatives follow Wood (2011, Journal of the Royal Statistical Society B 73
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from modelkit.latent.columns import Columns
 from modelkit.latent.curvature import Curvature, curvature, is_canonical
-from modelkit.latent.model import LatentModel, Mode
+from modelkit.latent.model import LatentModel, Mode, Total
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.bordered import BorderedFactor, BorderedMatrix, Patch
 
@@ -36,9 +38,14 @@ class AtMode:
 
     @cached_property
     def observed_gram(self) -> BorderedMatrix:
-        if self.curvature is None or is_canonical(self.model.family):
+        if self.mode.working is None or is_canonical(self.model.family):
             return self.mode.gram
-        return self.model.columns.cross_products(self.curvature.observed)
+        return self.over_rows(lambda columns, bends: columns.cross_products(bends.observed))
+
+    def over_rows(self, work: Callable[[Columns, Curvature], Total]) -> Total:
+        """A sum over the rows of a model that is not linear."""
+        assert self.mode.working is not None
+        return self.model.add_up_at(self.mode.working, lambda part, at: work(part.columns, curvature(part.family, at)))
 
     @cached_property
     def observed_factor(self) -> BorderedFactor:
@@ -116,10 +123,10 @@ class Laplace(AtMode):
     @cached_property
     def gradient(self) -> FloatArray:
         gradient = self.roughness + self._posterior_traces[0] - self.prior_traces[0]
-        if self.curvature is not None:  # log|H| also changes through W
-            columns = self.model.columns
-            by_row = self.curvature.observed_slope * columns.row_variances(self._factor)
-            gradient += np.einsum("i,ik->k", columns.transpose_times(by_row), self.movement)
+        if self.mode.working is not None:  # log|H| also changes through W
+            factor = self._factor
+            slope = self.over_rows(lambda X, bends: X.transpose_times(bends.observed_slope * X.row_variances(factor)))
+            gradient += np.einsum("i,ik->k", slope, self.movement)
         return gradient / 2
 
     @cached_property

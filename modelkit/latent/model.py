@@ -1,9 +1,9 @@
 """A latent Gaussian model, and its mode: the x that minimises deviance + x'S(θ)x where Cx = 0."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from modelkit.latent.layout import Layout, Penalty
 from modelkit.latent.scale import Saturated
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.bordered import BorderedFactor, BorderedMatrix
+
+Total = TypeVar("Total")
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,14 @@ class LatentModel:
     def saturated(self) -> Saturated:
         return Saturated(self.family, self.outcome)
 
+    def add_up(self, work: Callable[["LatentModel"], Total]) -> Total:
+        """`work(model)`, for a sum over rows. A model of partitioned data adds it up over its partitions."""
+        return work(self)
+
+    def add_up_at(self, working: Working, work: Callable[["LatentModel", Working], Total]) -> Total:
+        """The same, where the model has been `linearised`."""
+        return work(self, working)
+
     def eta(self, coef: FloatArray) -> FloatArray:
         """The linear predictor."""
         return self.columns @ coef if self.offset is None else self.columns @ coef + self.offset
@@ -64,6 +74,13 @@ class LatentModel:
         weighted = weights * residuals
         squares = float(np.einsum("i,i->", weighted, residuals))
         return Quadratic(self.layout, centre, gram, self.columns.transpose_times(weighted), squares)
+
+    def working_model(self, coef: FloatArray, working: Working) -> "Quadratic":
+        """The approximation to the deviance about x, where the model has been `linearised`."""
+        return self.quadratic(coef, working.residuals, working.weights)
+
+    def scored_mode(self, theta: FloatArray, start: FloatArray | None) -> "Mode":
+        return _mode_by_irls(self, theta, start)
 
     def least_squares(self, centre: FloatArray | None = None) -> "Quadratic":
         """The deviance of a linear model. It keeps most digits near `centre`."""
@@ -114,6 +131,11 @@ class Quadratic:
         deviance = self.squares - float(np.einsum("i,i->", step, 2 * self.score - self.gram @ step))
         return Mode(theta, self.centre + step, max(deviance, 1e-15 * self.squares), penalty, self.gram, factor)
 
+    def __add__(self, other: "Quadratic") -> "Quadratic":
+        """That of two sets of rows, about the same centre."""
+        gram, score = self.gram + other.gram, self.score + other.score
+        return replace(self, gram=gram, score=score, squares=self.squares + other.squares)
+
 
 class _Step(NamedTuple):
     coef: FloatArray
@@ -125,6 +147,10 @@ def find_mode(model: LatentModel, theta: FloatArray, start: FloatArray | None = 
     """The mode at θ, by penalised iteratively reweighted least squares. `start` must keep the constraints."""
     if model.is_linear:
         return model.least_squares(model.least_squares().mode(theta).coef if start is None else start).mode(theta)
+    return model.scored_mode(theta, start)
+
+
+def _mode_by_irls(model: LatentModel, theta: FloatArray, start: FloatArray | None) -> Mode:
     columns, penalty, zero = model.columns, model.layout.penalty(theta), np.zeros(model.layout.size)
 
     def solve(z: FloatArray, weights: FloatArray) -> _Step:

@@ -67,8 +67,13 @@ class Saturated:
         return scale
 
 
-def fletcher_scale(family: Family, outcome: Outcome, working: Working, df_resid: float) -> float:
-    """Pearson's estimate, with the correction for skewness of Fletcher (2012, Biometrika 99, 230-237)."""
+def pearson_sums(family: Family, outcome: Outcome, working: Working) -> tuple[float, float]:
+    """Pearson's χ², and Σ V'·(y − μ)/V over the rows that count."""
     residuals, variance = outcome.y - working.mu, family.variance(working.mu)
-    skew = np.mean((variance_slopes(family, working.mu)[0] * residuals / variance)[outcome.weights > 0])
-    return float(np.sum(outcome.weights * residuals**2 / variance) / df_resid / (1 + max(float(skew), -0.9)))
+    skew = np.sum((variance_slopes(family, working.mu)[0] * residuals / variance)[outcome.weights > 0])
+    return float(np.sum(outcome.weights * residuals**2 / variance)), float(skew)
+
+
+def fletcher_scale(pearson: float, skew: float, n: int, df_resid: float) -> float:
+    """Pearson's estimate, with the correction for skewness of Fletcher (2012, Biometrika 99, 230-237)."""
+    return pearson / df_resid / (1 + max(skew / n, -0.9))

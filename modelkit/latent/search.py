@@ -65,6 +65,10 @@ def first_quadratic(model: LatentModel) -> Quadratic:
     if model.is_linear:
         about_zero = model.least_squares()
         return model.least_squares(about_zero.mode(model.layout.search_range(about_zero.gram)[0]).coef)
+    return model.add_up(_near_the_data)
+
+
+def _near_the_data(model: LatentModel) -> Quadratic:
     family, outcome = model.family, model.outcome
     working = linearise(family, outcome, family.link.link(family.start(outcome)))
     if not np.isfinite(working.deviance):
@@ -113,7 +117,7 @@ def _working_search(
         if settled:
             break
         try:
-            quadratic = model.quadratic(coef, working.residuals, working.weights)
+            quadratic = model.working_model(coef, working)
             mode = _search_quadratic(model, criterion, quadratic, theta, tolerance=1e-6).point.mode
         except np.linalg.LinAlgError:
             break

@@ -39,6 +39,9 @@ class BorderedMatrix:
     def copy(self) -> "BorderedMatrix":
         return BorderedMatrix(self.band.copy(), self.border.copy(order="F"))
 
+    def __add__(self, other: "BorderedMatrix") -> "BorderedMatrix":
+        return BorderedMatrix(self.band + other.band, self.border + other.border)
+
     def scaled(self, factor: float) -> "BorderedMatrix":
         return BorderedMatrix(self.band * factor, self.border * factor)
 

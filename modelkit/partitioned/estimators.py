@@ -17,6 +17,7 @@ _FITTERS = {
     "modelkit.estimators.lm": "linear:fit_linear",
     "modelkit.estimators.aov.estimator": "linear:fit_linear",
     "modelkit.estimators.glm.estimator": "glm:fit_glm",
+    "modelkit.estimators.gam.estimator": "gam:fit_gam",
 }
 
 
@@ -29,6 +30,10 @@ def recipe_for(estimator: Estimator, formula: Formula, data: Any) -> Recipe:
         raise needs_memory(str(formula.strata))
     if getattr(estimator, "cov_type", None) == "HAC":
         raise needs_memory("cov_type='HAC'")
+    if estimator.name == "gam":
+        from modelkit.partitioned.gam import check_model
+
+        check_model(estimator, formula)
     for name, item in estimator.row_inputs(formula).items():
         if not isinstance(item.source, str | Node):
             raise ModelError(

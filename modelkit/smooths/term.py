@@ -100,25 +100,41 @@ def learn_terms(spec: Spec, inputs: Inputs) -> Iterator[tuple[Term, list[FloatAr
     width = basis.null_space.shape[1] + 4 if isinstance(basis, Lattice) else basis.size
     require_memory((copies + 1.0) * width * len(values[0]), f"The term {spec.text}", "Use a smaller k or fewer levels.")
     functions = basis.evaluate(values)
+    centred = is_centred(basis, by)
+    if isinstance(functions, Indexed):
+        term = _from_lattice(basis, functions, centred)
+    else:
+        sums = np.ones(len(functions)) @ functions if centred else None
+        term = spline_term(basis, sums, largest_row(functions[:: sampling_step(len(functions))]))
+    for own in for_each_level(term, by):
+        yield own, own.columns(functions, own.multiplier(inputs))
+
+
+def is_centred(basis: Basis, by: Variable | None) -> bool:
     varies = isinstance(by, np.ndarray) and np.ptp(by) > 0  # then even a constant f is no intercept
-    centred = basis.is_centred and not varies
-    term = (
-        _from_lattice(basis, functions, centred)
-        if isinstance(functions, Indexed)
-        else _from_spline(basis, functions, centred)
-    )
-    terms = [term]
-    if isinstance(by, Factor):
-        refuse_numbers_as_text(str(spec.by), by)
-        codes = range(by.ordered, len(by.levels))  # an ordered factor's first level is the baseline
-        terms = [replace(term, label=term.label + by.levels[code], by_levels=by.levels, by_code=code) for code in codes]
-    for term in terms:
-        yield term, term.columns(functions, term.multiplier(inputs))
+    return basis.is_centred and not varies
 
 
-def _from_spline(basis: Basis, functions: FloatArray, centred: bool) -> Term:
+def for_each_level(term: Term, by: Variable | None) -> list[Term]:
+    if not isinstance(by, Factor):
+        return [term]
+    refuse_numbers_as_text(str(term.spec.by), by)
+    codes = range(by.ordered, len(by.levels))  # an ordered factor's first level is the baseline
+    return [replace(term, label=term.label + by.levels[code], by_levels=by.levels, by_code=code) for code in codes]
+
+
+def sampling_step(n: int) -> int:
+    """The unit of a smoothing parameter comes from a sample of the rows, this far apart."""
+    return 1 + n // MOST_ROWS_FOR_UNIT
+
+
+def largest_row(functions: FloatArray) -> float:
+    return float(np.abs(functions).sum(axis=1).max(initial=0))
+
+
+def spline_term(basis: Basis, sums: FloatArray | None, largest: float) -> Term:
+    """From the sums of the basis functions over the rows, if it is to be centred, and their `largest_row`."""
     assert isinstance(basis, Spline)
-    sums = np.ones(len(functions)) @ functions if centred else None
     vectors, values = basis.spectrum()
     has_penalty = values.any(axis=0)
     penalised, diagonals, free = vectors[:, has_penalty], values[:, has_penalty], vectors[:, ~has_penalty]
@@ -131,9 +147,7 @@ def _from_spline(basis: Basis, functions: FloatArray, centred: bool) -> Term:
         penalised, diagonals = allowed @ directions.T, singular[None] ** 2
     if basis.spec.fx or 0 in basis.spec.sp:
         penalised, diagonals, free = penalised[:, :0], diagonals[:0, :0], np.linalg.qr(np.hstack([free, penalised]))[0]
-    sample = functions[:: 1 + len(functions) // MOST_ROWS_FOR_UNIT]
-    size = np.abs(sample).sum(axis=1).max() ** 2
-    units = np.array([size / np.abs(penalty).sum(axis=0).max() for penalty in basis.penalties()])
+    units = np.array([largest**2 / np.abs(penalty).sum(axis=0).max() for penalty in basis.penalties()])
     return Term(basis.spec.label, basis, penalised, diagonals, free, free[:, :0], sums, units[: len(diagonals)])
 
 

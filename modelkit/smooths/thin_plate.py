@@ -28,7 +28,10 @@ class ThinPlate(Spline):
 
     takes_several_variables = True
 
-    def __init__(self, spec: Spec, values: Values, default_k: int | None = None) -> None:
+    def __init__(
+        self, spec: Spec, values: Values, default_k: int | None = None, counts: FloatArray | None = None
+    ) -> None:
+        """With `counts`, the values are the distinct points in sorted order, and these say how often each occurs."""
         super().__init__(spec, values, default_k)
         points = np.column_stack(self.numbers(values))
         dimension = points.shape[1]
@@ -37,8 +40,9 @@ class ThinPlate(Spline):
         if 2 * self.order <= dimension or self.null_size > MOST_POLYNOMIALS or self.order > 10:
             raise spec.refusal("m must be small, and above half the number of variables. For many variables, use te().")
         self.origin = points[0]
-        self.centre = (points - self.origin).mean(axis=0)
-        distinct, counts = _distinct_rows(points - self.origin - self.centre)
+        self.centre = np.average(points - self.origin, axis=0, weights=counts)
+        points = points - self.origin - self.centre
+        distinct, counts = _distinct_rows(points) if counts is None else (points, counts)
         default = self.null_size + (8, 27, 100)[min(dimension, 3) - 1]
         self.size = self.choose_k(len(distinct), self.null_size + 1, default)
         chosen = np.linspace(0, len(distinct) - 1, min(len(distinct), max(MOST_KNOTS, self.size))).round().astype(int)

@@ -1,7 +1,7 @@
 """What to tell the user about a fit: warnings of trouble, and notes on answers that need a word."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,30 +19,45 @@ if TYPE_CHECKING:
 NEARLY_FULL = 0.9  # the share of a spline's coefficients at which its penalty has almost stopped mattering
 
 
-def warn_of_problems(fit: "GamResults", working: Working, searched: FloatArray) -> None:
+class Evidence(NamedTuple):
+    """The sums over rows that the warnings rest on."""
+
+    extreme: int  # rows whose mean is numerically at an end of its range
+    size: float  # Σ Wη²
+    pearson: float
+    cells: dict[str, FloatArray]  # for each spline
+
+
+def gather_evidence(fit: "GamResults", working: Working, whole: Inputs) -> Evidence:
+    """From the rows of the fit's design. If those are a part, `whole` must have the extremes of all."""
+    extreme, inputs = 0, fit.design.inputs
+    if isinstance(fit.family, Binomial | Poisson):
+        distance = np.minimum(working.mu, 1 - working.mu) if isinstance(fit.family, Binomial) else working.mu
+        extreme = int(np.count_nonzero((distance < 1e-10) & fit._counted))
+    size, pearson = (float(np.einsum("i,i,i->", working.weights, x, x)) for x in (working.eta, working.residuals))
+    splines = [term for term in fit._structure.terms if isinstance(term.basis, Spline)]
+    return Evidence(extreme, size, pearson, {term.label: _cell_sums(term, inputs, whole, working) for term in splines})
+
+
+def warn_of_problems(fit: "GamResults", evidence: Evidence, searched: FloatArray) -> None:
     """`searched` is θ where the search ended."""
     if isinstance(fit.family, NegativeBinomial) and fit.family.theta > 1e5:
         warn("The counts vary no more than Poisson counts do, so theta is unbounded. Use family='poisson'.")
-    if problem := _degeneracy(fit, working):
+    if problem := _degeneracy(fit, evidence):
         warn(problem)
     else:
         _warn_of_bounds(fit, searched)
-        _warn_of_small_k(fit, working)
+        _warn_of_small_k(fit, evidence)
 
 
-def _degeneracy(fit: "GamResults", working: Working) -> str | None:
-    family = fit.family
-    if isinstance(family, Binomial | Poisson):
-        distance, edge = working.mu, "0"
-        if isinstance(family, Binomial):
-            distance, edge = np.minimum(distance, 1 - distance), "0 or 1"
-        if extreme := int(np.count_nonzero((distance < 1e-10) & fit._counted)):
-            return (
-                f"The fitted mean is numerically {edge} in {counted(extreme, 'row')}. If a term separates the "
-                "responses, its estimates and tests are not reliable."
-            )
-    size = float(np.einsum("i,i,i->", working.weights, working.eta, working.eta))
-    if not family.scale_is_known and (working.deviance <= 1e-26 * size or fit.df_resid < 0.01):
+def _degeneracy(fit: "GamResults", evidence: Evidence) -> str | None:
+    if evidence.extreme:
+        edge = "0 or 1" if isinstance(fit.family, Binomial) else "0"
+        return (
+            f"The fitted mean is numerically {edge} in {counted(evidence.extreme, 'row')}. If a term separates the "
+            "responses, its estimates and tests are not reliable."
+        )
+    if not fit.family.scale_is_known and (fit.deviance <= 1e-26 * evidence.size or fit.df_resid < 0.01):
         return "The fit passes through its data, so the scale is near zero, and tests and intervals are not reliable."
     return None
 
@@ -65,13 +80,13 @@ def _warn_of_bounds(fit: "GamResults", searched: FloatArray) -> None:
             warn(f"The data say nothing of the variance of {term.label}, since other terms span it. Drop one of them.")
 
 
-def _warn_of_small_k(fit: "GamResults", working: Working) -> None:
-    dispersion = float(np.einsum("i,i,i->", working.weights, working.residuals, working.residuals)) / fit.df_resid
+def _warn_of_small_k(fit: "GamResults", evidence: Evidence) -> None:
+    dispersion = evidence.pearson / fit.df_resid
     for term, edf, most in zip(fit._structure.terms, fit._edf, fit._sizes, strict=True):
         level = 0.01 if edf > 0.8 * most else 1e-4  # a pattern much too fine for the basis leaves the edf low
         if (
             isinstance(term.basis, Spline)
-            and _pattern_pvalue(term, edf, fit.design.inputs, working, dispersion) < level
+            and _pattern_pvalue(term, edf, evidence.cells[term.label], dispersion) < level
         ):
             warn(
                 f"k may be too small for {term.label}: it uses {edf:.1f} of its {most} degrees of freedom, and the "
@@ -79,23 +94,29 @@ def _warn_of_small_k(fit: "GamResults", working: Working) -> None:
             )
 
 
-def _pattern_pvalue(term: Term, edf: float, inputs: Inputs, working: Working, dispersion: float) -> float:
-    """A test that the residuals have the same mean in each cell of a grid about three times as fine as the basis."""
+def _cell_sums(term: Term, inputs: Inputs, whole: Inputs, working: Working) -> FloatArray:
+    """The scores, their squares and the information, in each cell of a grid about three times as fine as the basis."""
     variables, multiplier = term.basis.numbers(term.values(inputs)), term.multiplier(inputs)
     steps = math.ceil((3 * term.basis.size) ** (1 / len(variables)))
     cells = np.zeros(len(working.eta), dtype=np.intp)
-    for x in variables:
-        cells = cells * steps + ((x - x.min()) * ((steps - 1e-6) / np.ptp(x))).astype(np.intp)
+    for x, every in zip(variables, term.basis.numbers(term.values(whole)), strict=True):
+        cells = cells * steps + ((x - every.min()) * ((steps - 1e-6) / np.ptp(every))).astype(np.intp)
     scores: FloatArray = working.weights * working.residuals
     information = working.weights
     if multiplier is not None:
         scores, information = scores * multiplier, information * multiplier**2
+    return np.array([np.bincount(cells, x, steps ** len(variables)) for x in (scores, scores**2, information)])
+
+
+def _pattern_pvalue(term: Term, edf: float, cells: FloatArray, dispersion: float) -> float:
+    """A test that the residuals have the same mean in each cell."""
+    scores, squares, information = cells
     # The larger of the expected and the observed variance keeps unequal variances from raising false alarms.
-    variances = np.maximum(dispersion * np.bincount(cells, information), np.bincount(cells, scores**2))
+    variances = np.maximum(dispersion * information, squares)
     filled = variances > 0
     if filled.sum() <= term.basis.size:
         return 1.0
-    totals, variances = np.bincount(cells, scores)[filled], variances[filled]
+    totals, variances = scores[filled], variances[filled]
     chi2 = np.sum(totals**2 / variances) - totals.sum() ** 2 / variances.sum()  # about their common mean
     return float(chi2_pvalue(chi2, len(totals) - edf))
 

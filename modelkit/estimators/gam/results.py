@@ -11,7 +11,7 @@ import pandas as pd
 from modelkit.errors import warn
 from modelkit.estimators.gam.additive import AdditiveResults
 from modelkit.estimators.gam.checks import notes
-from modelkit.families.family import NegativeBinomial
+from modelkit.families.family import NegativeBinomial, Outcome
 from modelkit.latent.columns import Columns
 from modelkit.latent.model import Mode
 from modelkit.latent.selection import Selection
@@ -64,7 +64,7 @@ class GamResults(AdditiveResults, Likelihood):
 
     @property
     def nobs(self) -> int:
-        return int(self._counted.sum())
+        return self._outcome.count()
 
     @cached_property
     def null_deviance(self) -> float:
@@ -80,17 +80,28 @@ class GamResults(AdditiveResults, Likelihood):
     @property
     def rsquared_adj(self) -> float:
         """1 − the variance of the weighted residuals over that of the response, each on its degrees of freedom."""
-        y, weights = self._outcome.y[self._counted], self._outcome.weights[self._counted]
-        total = float(np.var(np.sqrt(weights) * (y - np.average(y, weights=weights))))
-        left = float(np.var(np.sqrt(weights) * (y - self._mu[self._counted])))
-        return 1 - left / total * (self.nobs - 1) / self.df_resid if np.ptp(y) and self.df_resid > 0 else math.nan
+        total, left = self._spreads
+        return 1 - left / total * (self.nobs - 1) / self.df_resid if total and self.df_resid > 0 else math.nan
+
+    @property
+    def _spreads(self) -> tuple[float, float]:
+        """The variances of the `_deviations`; for a constant response, exactly 0."""
+        total, left = (float(np.var(values)) for values in self._deviations(self._outcome.mean()))
+        return total if np.ptp(self._outcome.y[self._counted]) else 0.0, left
+
+    def _deviations(self, mean: float) -> tuple[FloatArray, FloatArray]:
+        """The weighted distances of the response from its mean, and from the fit."""
+        y, roots = self._outcome.y[self._counted], np.sqrt(self._outcome.weights[self._counted])
+        return roots * (y - mean), roots * (y - self._mu[self._counted])
 
     @property
     def llf(self) -> float:
         """The log likelihood given the fitted terms, as in mgcv. The marginal one is −`criterion`."""
-        spread = self._likelihood_scale * float(self._outcome.weights.sum())
-        deviance = self.deviance if self.family.name == "gaussian" else spread
-        return log_likelihood(self.family, self._outcome, self._mu, deviance)
+        return self._share_of_llf(self._outcome)
+
+    def _share_of_llf(self, whole: Outcome) -> float:
+        deviance = self.deviance if self.family.name == "gaussian" else self._likelihood_scale * whole.total_weight()
+        return log_likelihood(self.family, self._outcome, self._mu, deviance, whole)
 
     @cached_property
     def n_params(self) -> float:

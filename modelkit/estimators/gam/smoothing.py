@@ -1,23 +1,26 @@
 """Fit an additive model at the smoothing parameters that a criterion chooses."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from modelkit.estimators.gam.checks import warn_of_problems
+from modelkit.estimators.gam.checks import gather_evidence, warn_of_problems
 from modelkit.estimators.gam.mixed import MixedResults
 from modelkit.estimators.gam.results import GamResults
 from modelkit.estimators.gam.structure import Structure, require_rows
 from modelkit.families.family import NegativeBinomial
+from modelkit.families.irls import Working
 from modelkit.formula.design import Design
 from modelkit.latent.em import expectation_maximisation
 from modelkit.latent.gcv import CrossValidation
 from modelkit.latent.model import LatentModel, Mode
 from modelkit.latent.newton import Minimum
-from modelkit.latent.scale import fletcher_scale
+from modelkit.latent.scale import fletcher_scale, pearson_sums
 from modelkit.latent.search import Point, search, settle_zeros
 from modelkit.latent.selection import Selection
+from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.covariance import Covariance
 from modelkit.results.estimator import Estimator
 
@@ -27,6 +30,21 @@ THETA_RANGE = (1e-4, 1e6)  # of the negative binomial
 def fit_by_criterion(
     design: Design, estimator: Estimator, structure: Structure, model: LatentModel, method: str
 ) -> GamResults:
+    kind = MixedResults if any(term.spec.is_bar for term in structure.terms) else GamResults
+    results, working, searched = estimate(kind, design, estimator, structure, model, method)
+    warn_of_problems(results, gather_evidence(results, working, design.inputs), searched)
+    return results
+
+
+def estimate(
+    kind: Callable[..., GamResults],
+    design: Design,
+    estimator: Estimator,
+    structure: Structure,
+    model: LatentModel,
+    method: str,
+) -> tuple[GamResults, Working, FloatArray]:
+    """The results, the model linearised there, and θ where the search ended."""
     n = model.saturated.n
     require_rows(model)
     if isinstance(model.family, NegativeBinomial):
@@ -36,11 +54,13 @@ def fit_by_criterion(
     mode = point.mode
     working = mode.working or model.linearised(mode.coef)
     df_resid = max(n - point.edf, 1e-6)  # rounding can carry an interpolating fit past n
-    scale = 1.0 if model.family.scale_is_known else fletcher_scale(model.family, model.outcome, working, df_resid)
+    scale = 1.0
+    if not model.family.scale_is_known:
+        pearson, skew = model.add_up_at(working, lambda part, at: pearson_sums(part.family, part.outcome, at))
+        scale = fletcher_scale(pearson, skew, n, df_resid)
     term_scale = scale if method == "GCV" else point.scale
     if method == "ML" and model.is_linear and all(term.spec.is_bar for term in structure.terms):
         scale = term_scale  # as a mixed model reports it
-    kind = MixedResults if any(term.spec.is_bar for term in structure.terms) else GamResults
     results = kind(
         design=design,
         estimator=estimator,
@@ -64,8 +84,7 @@ def fit_by_criterion(
         _likelihood_scale=term_scale,
         _path=_path(found, _jacobian(design, method)),
     )
-    warn_of_problems(results, working, found.point.theta)
-    return results
+    return results, working, found.point.theta
 
 
 def _jacobian(design: Design, method: str) -> float:

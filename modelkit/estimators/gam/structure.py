@@ -14,6 +14,7 @@ from modelkit.errors import ModelError, counted, did_you_mean, listing
 from modelkit.families.family import Family, Outcome
 from modelkit.families.outcome import read_outcome
 from modelkit.formula.design import Basis, Design
+from modelkit.formula.terms import Formula
 from modelkit.latent.blocks import Block, BlockDesign
 from modelkit.latent.columns import Columns
 from modelkit.latent.layout import Layout
@@ -112,16 +113,23 @@ def assemble(
     for spec in specs:
         for term, columns in learn_terms(spec, design.inputs):
             _refuse_second_error_term(term, columns[0], family, outcome)
-            terms.append(replace(term, label=_unique_label(term, terms)))
+            terms.append(replace(term, label=unique_label(term, terms)))
             designs += columns
-    terms = _drop_aliased(terms, designs, outcome.weights > 0)
+    structure = arrange(design.formula, basis, terms, designs, flat_products(designs, outcome.weights > 0))
+    return structure, LatentModel(Columns(structure.layout, designs), family, outcome, design.offset)
+
+
+def arrange(
+    formula: Formula, basis: Basis, terms: list[Term], designs: list[BlockDesign], products: FloatArray | None
+) -> Structure:
+    """Lay out the terms, given their `flat_products`. Columns that turn out to be aliased leave `designs`."""
+    terms = terms if products is None else _drop_aliased(terms, designs, products)
     blocks = [Block(basis.Q.shape[1])]
     for term in terms:
         blocks += _blocks(term, len(blocks))
     if not any(block.size for block in blocks):
-        raise ModelError(f"The formula {design.formula} has no coefficients to estimate.")
-    model = LatentModel.build(blocks, designs, family, outcome, design.offset)
-    return Structure(tuple(terms), model.layout, basis.transform, basis.aliased), model
+        raise ModelError(f"The formula {formula} has no coefficients to estimate.")
+    return Structure(tuple(terms), Layout.choose(blocks, designs), basis.transform, basis.aliased)
 
 
 def require_rows(model: LatentModel) -> None:
@@ -133,7 +141,7 @@ def require_rows(model: LatentModel) -> None:
         )
 
 
-def _unique_label(term: Term, earlier: list[Term]) -> str:
+def unique_label(term: Term, earlier: list[Term]) -> str:
     """A second term in the same variables gets its basis added, as in s(t).season."""
     taken, label = {other.label for other in earlier}, term.label
     while label in taken:
@@ -150,16 +158,28 @@ def _refuse_second_error_term(term: Term, columns: BlockDesign, family: Family, 
             )
 
 
-def _drop_aliased(terms: list[Term], designs: list[BlockDesign], used: BoolArray) -> list[Term]:
-    """Drop the free columns that earlier ones span, as the line in x + s(x). `designs` is changed to match."""
-    flat = {j: part for j, part in enumerate(designs) if (j == 0 or j % 3 == 2) and isinstance(part, np.ndarray)}
-    ends = np.cumsum([part.shape[1] for part in flat.values()])
-    if ends[-1] == ends[0]:
-        return terms
-    gram = np.zeros((ends[-1], ends[-1]))
-    for rows in row_blocks(len(used), ends[-1]):
-        block = np.vstack([part[rows].T for part in flat.values()]) * used[rows]
+def _flat(designs: Sequence[BlockDesign]) -> dict[int, FloatArray]:
+    """The parametric columns and each term's free ones, by their block."""
+    return {j: part for j, part in enumerate(designs) if (j == 0 or j % 3 == 2) and isinstance(part, np.ndarray)}
+
+
+def flat_products(designs: Sequence[BlockDesign], used: BoolArray) -> FloatArray | None:
+    """The cross-products of the columns without a penalty; None if no term has any."""
+    flat = list(_flat(designs).values())
+    width = sum(part.shape[1] for part in flat)
+    if width == flat[0].shape[1]:
+        return None
+    gram = np.zeros((width, width))
+    for rows in row_blocks(len(used), width):
+        block = np.vstack([part[rows].T for part in flat]) * used[rows]
         gram += block @ block.T
+    return gram
+
+
+def _drop_aliased(terms: list[Term], designs: list[BlockDesign], gram: FloatArray) -> list[Term]:
+    """Drop the free columns that earlier ones span, as the line in x + s(x)."""
+    flat = _flat(designs)
+    ends = np.cumsum([part.shape[1] for part in flat.values()])
     kept = np.split(_independent_columns(gram), ends[:-1])[1:]
     for (j, part), own in zip(list(flat.items())[1:], kept, strict=True):
         designs[j] = part if own.all() else part[:, own]

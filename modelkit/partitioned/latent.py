@@ -1,0 +1,162 @@
+"""A latent Gaussian model over partitions: the sums over rows that its criteria ask for."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from modelkit.estimators.gam.structure import Structure
+from modelkit.families.family import Family, Gamma, Outcome
+from modelkit.families.irls import Step, Working, descend, linearise, no_valid_start
+from modelkit.latent.blocks import BlockDesign
+from modelkit.latent.columns import Columns
+from modelkit.latent.layout import Layout
+from modelkit.latent.model import LatentModel, Mode, Quadratic
+from modelkit.latent.scale import Saturated
+from modelkit.latent.search import first_quadratic
+from modelkit.numerics.arrays import FloatArray, row_blocks
+from modelkit.partitioned.design import Part, PartitionedMatrix
+from modelkit.partitioned.likelihood import outcome_of
+from modelkit.partitioned.passes import StandIn, plus
+from modelkit.partitioned.summaries import Tally
+from modelkit.smooths.term import Inputs, Term
+
+Total = TypeVar("Total")
+
+ROWS_AT_ONCE = 2**15  # of a partition, whose splines are written out
+
+
+def in_blocks(part: Part) -> Iterator[tuple[slice, Inputs]]:
+    for rows in row_blocks(part.n, ROWS_AT_ONCE, least=ROWS_AT_ONCE):
+        yield rows, {name: values[rows] for name, values in part.inputs.items()}
+
+
+def block_designs(
+    terms: Sequence[Term], transform: FloatArray, part: Part, rows: slice, inputs: Inputs
+) -> list[BlockDesign]:
+    """The columns of each block of coefficients. The terms for the levels of a `by` share their basis functions."""
+    by_basis = {term.basis: term for term in terms}
+    values = {basis: basis.evaluate(term.values(inputs)) for basis, term in by_basis.items()}
+    of_terms = (columns for term in terms for columns in term.columns(values[term.basis], term.multiplier(inputs)))
+    return [part.matrix.take(rows) @ transform, *of_terms]
+
+
+@dataclass(frozen=True)
+class _Columns(StandIn):
+    layout: Layout
+    structure: Structure
+    matrix: PartitionedMatrix
+
+    _stands_for = Columns
+
+
+@dataclass(frozen=True)
+class _Working(Working):
+    """The sums at x. Each partition can work its own rows out again from x."""
+
+    quadratic: Quadratic
+    predictor_squares: float  # Σ Wη²
+
+
+@dataclass(frozen=True)
+class _Saturated(Saturated):
+    constant: float
+    weights: Tally | None  # for the gamma family
+
+    @cached_property
+    def n(self) -> int:
+        return self.outcome.count()
+
+    @cached_property
+    def _constant(self) -> float:
+        return self.constant
+
+    @cached_property
+    def _distinct_weights(self) -> tuple[FloatArray, np.ndarray]:
+        assert self.weights is not None
+        return self.weights.values, self.weights.counts
+
+
+class PartitionedModel(LatentModel):
+    """Its columns and its outcome are stand-ins, and each partition has its own offset."""
+
+    @staticmethod
+    def of(structure: Structure, matrix: PartitionedMatrix, family: Family, outcome: Outcome) -> "PartitionedModel":
+        return PartitionedModel(cast(Columns, _Columns(structure.layout, structure, matrix)), family, outcome)
+
+    def add_up(self, work: Callable[[LatentModel], Total]) -> Total:
+        columns, family = cast(_Columns, self.columns), self.family
+        structure = columns.structure
+        return columns.matrix.add_up(lambda part: reduce(plus, map(work, _models(structure, family, part))))
+
+    def add_up_at(self, working: Working, work: Callable[[LatentModel, Working], Total]) -> Total:
+        coef = cast(_Working, working).quadratic.centre
+        return self.add_up(lambda part: work(part, part.linearised(coef)))
+
+    @cached_property
+    def saturated(self) -> _Saturated:
+        family = self.family
+
+        def of_part(part: Part) -> tuple[float, Tally | None]:
+            outcome = outcome_of(part, family)
+            weights = Tally.of(outcome.weights[outcome.weights > 0]) if isinstance(family, Gamma) else None
+            return Saturated(family, outcome)._constant if outcome.count() else 0.0, weights
+
+        return _Saturated(family, self.outcome, *cast(_Columns, self.columns).matrix.add_up(of_part))
+
+    def least_squares(self, centre: FloatArray | None = None) -> Quadratic:
+        return self.add_up(lambda part: part.least_squares(centre))
+
+    def linearised(self, coef: FloatArray) -> _Working:
+        def of_part(part: LatentModel) -> tuple[float, Quadratic, float]:
+            at = part.linearised(coef)
+            return at.deviance, part.working_model(coef, at), float(np.einsum("i,i,i->", at.weights, at.eta, at.eta))
+
+        by_row: Any = StandIn()
+        return _Working(by_row, by_row, by_row, by_row, *self.add_up(of_part))
+
+    def working_model(self, coef: FloatArray, working: Working) -> Quadratic:
+        return cast(_Working, working).quadratic
+
+    def scored_mode(self, theta: FloatArray, start: FloatArray | None) -> Mode:
+        """The usual loop, with one pass an iteration."""
+        penalty = self.layout.penalty(theta)
+
+        def objective(coef: FloatArray, working: _Working) -> float:
+            return working.deviance + penalty.of(coef)
+
+        def propose(coef: FloatArray, working: _Working) -> Step[Mode]:
+            mode = working.quadratic.mode(theta)
+            change, floor = mode.coef - coef, 0.1 if self.family.scale_is_known else 1e-10 * working.predictor_squares
+            gain = abs(float(change @ (mode.gram @ change))) + penalty.of(change)
+            return Step(change, gain, objective(coef, working) + floor, mode)
+
+        for coef in self._starts(theta, start):
+            if np.isfinite((first := self.linearised(coef)).deviance):
+                end = descend((coef, first), self.linearised, objective, propose)
+                last, working = end.step.solution, end.state
+                return Mode(theta, end.coef, working.deviance, penalty, last.gram, last.factor, working, end.converged)
+        raise no_valid_start(self.family)
+
+    def _starts(self, theta: FloatArray, given: FloatArray | None) -> Iterator[FloatArray]:
+        """The given start, one step from the data themselves, and the fit to a constant mean."""
+        if given is not None:
+            yield given
+        yield first_quadratic(self).mode(theta).coef
+        total = self.add_up(lambda part: float(part.family.start(part.outcome) @ part.outcome.weights))
+        level = float(self.family.link.link(np.array([total / self.outcome.total_weight()]))[0])
+
+        def constant(part: LatentModel) -> Quadratic:
+            at = linearise(part.family, part.outcome, np.full(part.columns.n, level))
+            return part.quadratic(np.zeros(part.layout.size), at.eta - part.eta(np.zeros(part.layout.size)), at.weights)
+
+        yield self.add_up(constant).mode(theta).coef
+
+
+def _models(structure: Structure, family: Family, part: Part) -> Iterator[LatentModel]:
+    outcome = outcome_of(part, family)
+    for rows, inputs in in_blocks(part):
+        columns = Columns(structure.layout, block_designs(structure.terms, structure.transform, part, rows, inputs))
+        yield LatentModel(columns, family, outcome.take(rows), None if part.offset is None else part.offset[rows])
