@@ -8,7 +8,7 @@
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,7 +72,22 @@ class Hyperposterior:
                     found.append(end)
         found.sort(key=lambda end: end.point.value)
         highest = found[0].point.value
-        return [end.point for end in found if end.point.value < highest + NEGLIGIBLE_DROP], found[0].converged
+        peaks = [end.point for end in found if end.point.value < highest + NEGLIGIBLE_DROP]
+        posterior = self._hastened(np.max([peak.laplace.theta for peak in peaks], axis=0), peaks[0].scale)
+        return [replace(peak, posterior=posterior) for peak in peaks], found[0].converged
+
+    def _hastened(self, theta: FloatArray, scale: float) -> "Hyperposterior":
+        """Without the corrections of stiff equations, if they change nothing even well beyond θ."""
+        if self.quadratic is None:
+            return self
+        plain = replace(self.quadratic, is_stiff=False)
+        try:
+            exact, quick = self.quadratic.mode(theta + 5), plain.mode(theta + 5)
+        except np.linalg.LinAlgError:
+            return self
+        error = exact.coef - quick.coef
+        is_exact = error @ (exact.gram @ error) + exact.penalty.of(error) < 1e-10 * scale
+        return replace(self, quadratic=plain) if is_exact else self
 
     def _start(self) -> FloatArray:
         """Where penalties and data are in balance, but no precision is higher than its prior could ever allow."""

@@ -193,10 +193,11 @@ class _Composite:
 
     def __init__(self, peaks: Sequence[Point]) -> None:
         self.peak, self.scores = peaks[0], NormalScores.around(peaks)
-        self.margins, count = self.scores.margins, len(self.peak.theta)
+        count = len(self.peak.theta)
         axes = math.sqrt(count) * np.eye(count)
         self.points = RADIUS * np.vstack([np.zeros(count), axes, -axes, fractional_factorial(count)])
         self.size = len(self.points)
+        self.visited: list[tuple[FloatArray, float]] = []
 
     def __iter__(self) -> Iterator[tuple[Point, float]]:
         values, vectors = np.linalg.eigh(self.scores.correlation)
@@ -205,7 +206,16 @@ class _Composite:
             psi, log_slope = self.scores.psi(root @ z)
             if point := self.peak.posterior.try_at(psi, self.peak.laplace.mode.coef):
                 weight = 1 / (RADIUS**2 * (self.size - 1)) if z.any() else 1 - 1 / RADIUS**2
-                yield point, math.log(weight) + log_volume + float(z @ z) / 2 + log_slope - point.value
+                log_weight = math.log(weight) + log_volume + float(z @ z) / 2 + log_slope - point.value
+                self.visited.append((root @ z, log_weight))
+                yield point, log_weight
+
+    @property
+    def margins(self) -> tuple[Margin, ...]:
+        """Their shapes come from the posterior's ridges, and their places from the design."""
+        scores, log_weights = zip(*self.visited, strict=True)
+        means = special.softmax(log_weights) @ np.array(scores)
+        return tuple(margin.moved(mean) for margin, mean in zip(self.scores.margins, means, strict=True))
 
 
 def fractional_factorial(count: int) -> FloatArray:

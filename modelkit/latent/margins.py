@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from modelkit.latent.hyperposterior import Hyperposterior, Point
+from modelkit.latent.hyperposterior import LEAST_CURVATURE, Hyperposterior, Point
 from modelkit.numerics.arrays import FloatArray
 
 FINE_POINTS = 1000
@@ -34,7 +34,16 @@ class Margin:
         return Margin(points, special.softmax(logs))
 
     def quantiles(self, probabilities: FloatArray) -> FloatArray:
-        return np.interp(probabilities, np.cumsum(self.probabilities) - self.probabilities / 2, self.points)
+        return np.interp(probabilities, self._below, self.points)
+
+    def moved(self, score: float) -> "Margin":
+        """The distribution under which this one's normal score has the mean `score` instead of 0."""
+        tilted = self.probabilities * np.exp(score * special.ndtri(np.clip(self._below, 1e-9, 1 - 1e-9)))
+        return Margin(self.points, tilted / tilted.sum())
+
+    @property
+    def _below(self) -> FloatArray:
+        return np.cumsum(self.probabilities) - self.probabilities / 2
 
     def variance_moments(self) -> tuple[float, float]:
         """The mean and the standard deviation of exp(−ψ)."""
@@ -44,9 +53,9 @@ class Margin:
 
 
 def profile_margin(peaks: Sequence[Point], k: int) -> Margin:
-    """Follow the posterior's ridge along ψₖ, past all peaks, and take its height for the marginal density."""
+    """Follow the posterior's ridge along ψₖ, past all peaks, and integrate across it by Laplace's method."""
     peak, covariance = peaks[0], peaks[0].covariance
-    path = [(peak.theta[k], -peak.value)]
+    path = [(peak.theta[k], _across(peak, k))]
     for sign in (-1, 1):
         point, step = peak, sign * min(1.2 * math.sqrt(covariance[k, k]), LONGEST_STEP)
         move = covariance[k] / covariance[k, k] * step
@@ -54,12 +63,20 @@ def profile_margin(peaks: Sequence[Point], k: int) -> Margin:
             trial = peak.posterior.try_at(point.theta + move, point.laplace.mode.coef)
             if trial is None:
                 break
-            trial = trial.climb(held=k, tolerance=0.05).point
+            trial = trial.climb(held=k, tolerance=0.01).point
             point, move = trial, trial.theta - point.theta
-            path.append((point.theta[k], -point.value))
+            path.append((point.theta[k], _across(point, k)))
             if not point.matters_beside(peak) and all(sign * (point.theta[k] - other.theta[k]) > 0 for other in peaks):
                 break
     return Margin.through(peak.posterior, k, *np.transpose(sorted(path)))
+
+
+def _across(point: Point, k: int) -> float:
+    """The log of the posterior's integral over all but ψₖ, up to a constant, from a point near the ridge."""
+    others = np.arange(len(point.theta)) != k
+    values, vectors = np.linalg.eigh(point.hessian[others][:, others])
+    curvatures = np.maximum(values, LEAST_CURVATURE)
+    return float(np.sum((point.gradient[others] @ vectors) ** 2 / curvatures - np.log(curvatures)) / 2 - point.value)
 
 
 @dataclass(frozen=True)

@@ -67,8 +67,8 @@ class State(NamedTuple):
     u: FloatArray  # ψ in normal scores
     point: Point
     log_hyper: float  # log p̃(u, y)
-    z: FloatArray
-    x: FloatArray
+    z: FloatArray = np.zeros(0)
+    x: FloatArray = np.zeros(0)
     remainder: float = 0.0  # R
     row_slopes: FloatArray = np.zeros(0)  # ∂R/∂η
 
@@ -97,9 +97,11 @@ class Target:
         return Target(linearised, scores, (eta + residuals, weights), mode.factor.noise_size)
 
     def state(self, u: FloatArray, z: FloatArray) -> State | None:
+        """None where ψ is out of reach. A linear model needs no x to judge u, and is spared it."""
         psi, log_slope = self.scores.psi(u)
         point = self.posterior.try_at(psi)
-        return self.with_noise(State(u, point, log_slope - point.value, z, z), z) if point else None
+        state = State(u, point, log_slope - point.value) if point else None
+        return self.with_noise(state, z) if state and self.working else state
 
     def with_noise(self, state: State, z: FloatArray) -> State:
         mode, model = state.point.laplace.mode, self.posterior.model

@@ -123,11 +123,12 @@ class Quadratic:
     gram: BorderedMatrix
     score: FloatArray
     squares: float
+    is_stiff: bool = True  # whether its factors may lose digits that matter
 
     def mode(self, theta: FloatArray) -> Mode:
         penalty = self.layout.penalty(theta)
         factor = penalty.factor(self.gram)
-        step = _solve(factor, self.gram, penalty, self.score, self.centre)
+        step = _solve(factor, self.gram, penalty, self.score, self.centre, self.is_stiff)
         deviance = self.squares - float(np.einsum("i,i->", step, 2 * self.score - self.gram @ step))
         return Mode(theta, self.centre + step, max(deviance, 1e-15 * self.squares), penalty, self.gram, factor)
 
@@ -166,10 +167,15 @@ def _mode_by_irls(model: LatentModel, theta: FloatArray, start: FloatArray | Non
 
 
 def _solve(
-    factor: BorderedFactor, gram: BorderedMatrix, penalty: Penalty, score: FloatArray, centre: FloatArray
+    factor: BorderedFactor,
+    gram: BorderedMatrix,
+    penalty: Penalty,
+    score: FloatArray,
+    centre: FloatArray,
+    is_stiff: bool = True,
 ) -> FloatArray:
     """The step from `centre` to the mode. A stiff band loses digits in its factor, which two corrections restore."""
     step = factor.solve(score - penalty @ centre)
-    for _ in range(2 if factor.band.width else 0):
+    for _ in range(2 if factor.band.width and is_stiff else 0):
         step += factor.solve(score - gram @ step - penalty @ (centre + step))
     return step

@@ -154,7 +154,7 @@ def fit_posterior(
     require_rows(posterior.model)
     peaks, converged = posterior.peaks()
     _refuse_separation(peaks[0], priors)
-    problem = _Problem(design, options, structure, priors, posterior, peaks)
+    problem = _Problem(design, options, structure, priors, peaks[0].posterior, peaks)
     results = _sample(problem) if options.method == "MCMC" else _integrate(problem, converged)
     _warn_of_priors(results, peaks[0])
     return results
