@@ -89,6 +89,17 @@ class Hyperposterior:
         is_exact = error @ (exact.gram @ error) + exact.penalty.of(error) < 1e-10 * scale
         return replace(self, quadratic=plain) if is_exact else self
 
+    def tail_indices(self, peak: "Point") -> FloatArray:
+        """For each variance, the α with which P(variance > v) falls as v^−α. It has a mean only if α > 1.
+
+        α is the prior's shape, plus half the number of the term's directions of which the data tell.
+        """
+        indices = np.full(len(peak.theta), np.inf)
+        for k, far in enumerate(np.minimum(peak.theta, self._start()) - 8):
+            if (near := peak.moved(k, far)) and (further := near.moved(k, far - 1)):
+                indices[k] = further.value - near.value
+        return indices
+
     def _start(self) -> FloatArray:
         """Where penalties and data are in balance, but no precision is higher than its prior could ever allow."""
         model, quadratic = self.model, self.quadratic or first_quadratic(self.model)

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from modelkit.errors import ModelError, counted, warn
+from modelkit.errors import counted, warn
 from modelkit.estimators.gam.credible import BayesianAdditiveResults
+from modelkit.estimators.gam.posterior_checks import check_posterior, warn_of_tiny_groups
 from modelkit.estimators.gam.priors import SCALE, Priors, principal_axes
 from modelkit.estimators.gam.structure import Structure, assemble, require_rows
 from modelkit.families.family import Family
@@ -28,8 +29,6 @@ if TYPE_CHECKING:
 
 CHAINS, DRAWS, BURNIN = 4, 1000, 250
 ROUGH_MARGINAL = 0.2  # a Monte Carlo error in log_marginal that deserves a warning
-UNDETERMINED = 1e5  # a posterior variance on the scale of the link that only a missing bound explains
-LONG_TAIL = 25  # the ratio of a variance's 97.5% point to its median, which three groups exceed
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -153,11 +152,12 @@ def fit_posterior(
     posterior = priors.posterior(structure, model)
     require_rows(posterior.model)
     peaks, converged = posterior.peaks()
-    _refuse_separation(peaks[0], priors)
+    check_posterior(peaks[0], priors)
     problem = _Problem(design, options, structure, priors, peaks[0].posterior, peaks)
-    results = _sample(problem) if options.method == "MCMC" else _integrate(problem, converged)
-    _warn_of_priors(results, peaks[0])
-    return results
+    if options.method == "MCMC":
+        return _sample(problem)
+    warn_of_tiny_groups(structure, model)
+    return _integrate(problem, converged)
 
 
 def _integrate(problem: _Problem, converged: bool) -> InlaResults:
@@ -191,30 +191,3 @@ def _sample(problem: _Problem) -> McmcResults:
         _thinning=thinning,
         _bridge=Bridge(target, np.vstack(u), np.hstack(log_targets), int(rng.integers(2**63))),
     )._judged()
-
-
-def _refuse_separation(peak: Point, priors: Priors) -> None:
-    """Where the likelihood keeps rising along a direction with a flat prior, there is no posterior."""
-    model, mode = peak.posterior.model, peak.laplace.mode
-    if mode.working is not None and model.layout.flat_size:
-        certain = (mode.working.weights < 1e-6 * model.outcome.weights) & (model.outcome.weights > 0)
-        if certain.any() and (count := int(np.sum(model.columns.row_variances(mode.factor)[certain] > UNDETERMINED))):
-            remedy = "Give coef_prior=(0, 2.5), say" + (", and write s(x) as x + s(x)." if priors.coefficients else ".")
-            raise ModelError(
-                f"A coefficient with a flat prior can fit {counted(count, 'row')} exactly by growing without bound "
-                f"(separation), so there is no posterior. {remedy}"
-            )
-
-
-def _warn_of_priors(fit: BayesianAdditiveResults, peak: Point) -> None:
-    """The default prior is meant to say nothing. Warn where it decides the answer."""
-    names = list(fit._priors.gammas)
-    with np.errstate(all="ignore"):
-        median, upper = fit._quantiles(np.array([0.5, 0.975]))[:, len(fit._posterior_names) - len(names) :]
-    pulls = 2 * peak.posterior.rates * np.exp(peak.theta)  # in degrees of freedom
-    for name, pull, tail in zip(names, pulls, upper / median, strict=True):
-        what, option = ("the scale", "scale_prior") if name == SCALE else (f"the variance of {name}", "its a= and b=")
-        if name in fit._vague_priors and pull > (0.05 * fit.nobs if name == SCALE else 2):
-            warn(f"In these units, the default prior holds {what} well above what the data suggest. Set {option}.")
-        elif tail > LONG_TAIL:
-            warn(f"The data hardly bound {what}, so its mean and sd are unstable. Read its quantiles, or set {option}.")

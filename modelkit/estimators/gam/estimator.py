@@ -103,7 +103,9 @@ class AdditiveModel(Estimator):
         for option, names, least in (("scale_prior", ("shape", "rate"), 0), ("coef_prior", ("mean", "sd"), -math.inf)):
             if getattr(self, option) is not None:
                 if not self._is_bayesian:
-                    raise ModelError(f"{option} is for method='MCMC' or 'INLA', not {self.method!r}.")
+                    raise ModelError(
+                        f"{option} is for method='MCMC' or 'INLA', not {self.method!r}. Set {option}=None."
+                    )
                 self._set(option, checked_pair(option, getattr(self, option), names, least))
         if self.scale_prior and self.family != "gaussian":
             raise ModelError(f"The {self.family} family has no error variance, so it takes no scale_prior.")
@@ -111,7 +113,7 @@ class AdditiveModel(Estimator):
     def _check_sampling(self) -> None:
         for option in ("chains", "draws", "burnin", "seed"):
             if getattr(self, option) is not None and self.method != "MCMC":
-                raise ModelError(f"{option} is for method='MCMC'; {self.method} draws nothing. Leave it out.")
+                raise ModelError(f"{option} is for method='MCMC'; {self.method} draws nothing. Set {option}=None.")
         for option, least in (("chains", 1), ("draws", 10), ("burnin", 0)):
             if getattr(self, option) is not None:
                 self._set(option, check_count(option, getattr(self, option), least=least))
