@@ -67,7 +67,7 @@ def check_estimator(name: str, formula: str | None = None, **options: Any) -> No
     examples = [(formula or text, {**given, **options}) for text, given in abilities.examples]
     failures = []
     for text, given in [(formula, options)] if formula else examples:
-        case = _Case(name, text, given, abilities)
+        case = _Case(name, text, given)
         for check in _CHECKS:
             with warnings.catch_warnings():
                 warnings.simplefilter("error")
@@ -85,7 +85,10 @@ class _Case:
     name: str
     formula: str
     options: Mapping[str, Any]
-    abilities: Abilities
+
+    @cached_property
+    def abilities(self) -> Abilities:
+        return Model(self.formula, example_data(), self.name, **self.options)._estimator._promises
 
     def fit(self, data: object, **more: Any) -> Any:
         return Model(self.formula, data, self.name, **{**self.options, **more}).fit(progress=False)
@@ -149,7 +152,7 @@ def _common_results(case: _Case) -> None:
 
 def _rescaled_response(case: _Case) -> None:
     """Rescaling y rescales the predictions and their errors."""
-    if case.formula.partition("~")[0].strip() == "y":
+    if case.abilities.unit_free and case.formula.partition("~")[0].strip() == "y":
         for factor in (1e-6, 1e6):
             data = example_data()
             case.expect(case.predictions(data.assign(y=data.y * factor)) / factor)
@@ -157,8 +160,9 @@ def _rescaled_response(case: _Case) -> None:
 
 def _shifted_predictor(case: _Case) -> None:
     """Shifting x by 1e9 changes no prediction."""
-    data = example_data()
-    case.expect(case.predictions(data.assign(x=data.x + 1e9)))
+    if case.abilities.unit_free:
+        data = example_data()
+        case.expect(case.predictions(data.assign(x=data.x + 1e9)))
 
 
 def _shuffled_rows(case: _Case) -> None:

@@ -30,6 +30,7 @@ class Abilities:
     smooths: bool = False  # s(x), (1 | g)
     strata: bool = False  # Error()
     row_order_matters: bool = False  # time is read from the rows, or random draws are tied to them
+    unit_free: bool = True  # false if an option, such as a prior, is in the data's units
     tolerance: float = 1e-6  # the relative change in its answers that a change of units may cause
     examples: tuple[tuple[str, Mapping[str, Any]], ...] = (("y ~ x + z + g", {}),)  # formulas and options to check
 
@@ -76,6 +77,11 @@ class Estimator(ABC):
                 raise ModelError("functions must be a dict from names to functions, such as {'cube': my_cube}.")
             self._set("functions", dict(self.functions))
         self.check_options()
+
+    @property
+    def _promises(self) -> Abilities:
+        """The abilities under these options."""
+        return self.abilities
 
     def _set(self, option: str, value: object) -> None:
         """While options are being checked: store one in its standard form."""

@@ -64,9 +64,12 @@ class GeneralisedResults(RegressionResults):
         return pearson, np.where(self._counted, pearson / np.sqrt(self.scale), np.nan), None
 
     def _draw(self, rng: np.random.Generator) -> FloatArray:
+        return self._draw_at(self._mu, self.scale, rng)
+
+    def _draw_at(self, mu: FloatArray, scale: float, rng: np.random.Generator) -> FloatArray:
         """A binomial draw is a proportion of the row's trials. A row of zero weight comes out NaN."""
         counts, draws = self._counted, np.full(self.design.n, np.nan)
-        draws[counts] = self.family.draw(rng, self._mu[counts], self._outcome.weights[counts], self.scale)
+        draws[counts] = self.family.draw(rng, mu[counts], self._outcome.weights[counts], scale)
         return draws
 
     def _interval(self, rows: Rows, kind: str, alpha: float, on_link: bool) -> dict[str, FloatArray]:

@@ -258,7 +258,7 @@ class AdditiveResults(GeneralisedResults):
             raise ModelError(
                 f"New random effects give means that the {self.family.name} family rules out. Use another link."
             )
-        return replace(self, _fitted_eta=eta)._draw(rng)
+        return self._draw_at(self._link.inverse(eta), self.scale, rng)
 
     @property
     def _clusters(self) -> tuple[str, ...]:

@@ -1,8 +1,8 @@
 """What a Bayesian additive fit offers, by MCMC or by INLA: all of it follows from the marginals of X·x."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +11,10 @@ import pandas as pd
 
 from modelkit.errors import ModelError, check_choice
 from modelkit.estimators.gam.additive import AdditiveResults, Shares
+from modelkit.estimators.gam.predictor import Predictor
 from modelkit.estimators.gam.priors import SCALE, Priors
 from modelkit.families.family import Binomial
-from modelkit.families.links import IDENTITY, Link
-from modelkit.families.prediction import mixed_count_limits
+from modelkit.families.links import IDENTITY
 from modelkit.formula.design import Rows
 from modelkit.latent.columns import Columns
 from modelkit.latent.hyperposterior import Hyperposterior
@@ -26,7 +26,6 @@ from modelkit.results.generalised import GeneralisedResults
 from modelkit.results.posterior import BayesianResults
 
 VALUES_AT_ONCE = 1_000_000  # components times rows
-POINTS_FOR_COUNTS = 4000
 _BAND = ("fit", "se", "lwr", "upr")
 
 
@@ -101,38 +100,36 @@ class BayesianAdditiveResults(BayesianResults, AdditiveResults):
         names = [*self._structure.penalty_labels, SCALE]
         return dict(zip(names, self._hyperposterior.variances(self._psi).T[-len(names) :, :, None], strict=True))
 
-    def _in_blocks(self, columns: Columns, shares: Shares, first: int = 0) -> Iterator[tuple[slice, Marginals]]:
-        """The marginals of X·x plus the noise that `shares` describe. X holds their rows from `first` on."""
+    def _in_blocks(self, columns: Columns, shares: Shares, first: int = 0) -> Iterator[Predictor]:
+        """X·x plus the noise that `shares` describe. X holds their rows from `first` on."""
         for rows in row_blocks(columns.n, VALUES_AT_ONCE, least=max(VALUES_AT_ONCE // len(self._psi), 1)):
             part, among_all = columns.take(rows), slice(first + rows.start, first + rows.stop)
             noise = np.zeros((1, 1))
             for name, share in shares.items():
                 if np.any(own := share[among_all] if isinstance(share, np.ndarray) and share.size > 1 else share):
                     noise = noise + self._component_variances[name] * own
-            yield among_all, self._marginals(part).shifted(part @ self._priors.shift).with_noise(noise)
+            yield Predictor(among_all, self._marginals(part).shifted(part @ self._priors.shift), noise)
 
-    def _row_marginals(self, rows: Rows, further: Shares | None = None) -> Iterator[tuple[slice, Marginals]]:
-        """Of the linear predictor."""
+    def _predictors(self, rows: Rows, further: Shares | None = None) -> Iterator[Predictor]:
         shares, first = self._unknown_shares(rows) | (further or {}), 0
         for columns in self._column_blocks(rows):
-            for part, marginals in self._in_blocks(columns, shares, first):
-                yield part, marginals if rows.offset is None else marginals.shifted(rows.offset[part])
+            for each in self._in_blocks(columns, shares, first):
+                yield each if rows.offset is None else replace(each, known=each.known.shifted(rows.offset[each.rows]))
             first += columns.n
 
     def _latent_variances(self, columns: Columns) -> FloatArray:
-        return np.hstack([[], *(marginals.sd**2 for _, marginals in self._in_blocks(columns, {}))])
+        return np.hstack([[], *(each.known.sd**2 for each in self._in_blocks(columns, {}))])
 
     def _band(self, columns: Columns, shares: Shares, alpha: float) -> dict[str, FloatArray]:
-        return _joined([_credible(marginals, IDENTITY, alpha) for _, marginals in self._in_blocks(columns, shares)])
+        return _joined(each.band(IDENTITY, alpha) for each in self._in_blocks(columns, shares))
 
     def _interval(self, rows: Rows, kind: str, alpha: float, on_link: bool) -> dict[str, FloatArray]:
         if kind == "confidence":
-            link = IDENTITY if on_link else self._link
-            return _joined([_credible(marginals, link, alpha) for _, marginals in self._row_marginals(rows)])
+            return _joined(each.band(IDENTITY if on_link else self._link, alpha) for each in self._predictors(rows))
         further = self._left_out_shares(rows)
         if self._link is IDENTITY:
             further[SCALE] = GeneralisedResults._noise_variance(self, rows) / self.scale
-            return _joined([_credible(each, IDENTITY, alpha) for _, each in self._row_marginals(rows, further)])
+            return _joined(each.band(IDENTITY, alpha) for each in self._predictors(rows, further))
         if on_link:
             raise ModelError("A new observation has an interval only on its own scale. Use scale='response'.")
         trials = self._outcome.weights if isinstance(self.family, Binomial) else None
@@ -141,27 +138,10 @@ class BayesianAdditiveResults(BayesianResults, AdditiveResults):
                 "A binomial prediction interval needs several trials in each row, so it is only for the rows of a fit "
                 "to counts. Use kind='confidence'."
             )
-        parts = self._row_marginals(rows, further)
-        return _joined(
-            [self._count_band(each, None if trials is None else trials[part], alpha) for part, each in parts]
-        )
-
-    def _count_band(self, marginals: Marginals, trials: FloatArray | None, alpha: float) -> FloatArray:
-        """For a new count, or a new proportion of these trials."""
-        mean, sd = _moments(marginals, self._link)
-        noise = sum(weights @ self.family.variance(self._link.inverse(eta)) for weights, eta in marginals.nodes())
-        limits = [
-            mixed_count_limits(
-                self._link.inverse(marginals.part(slice(None), rows).spread_evenly(POINTS_FOR_COUNTS)),
-                None if trials is None else trials[rows],
-                alpha,
-            )
-            for rows in row_blocks(len(mean), POINTS_FOR_COUNTS, least=256)
-        ]
-        return np.vstack([mean, np.sqrt(sd**2 + noise / (1 if trials is None else trials)), np.hstack(limits)])
+        return _joined(each.count_band(self.family, trials, alpha) for each in self._predictors(rows, further))
 
     def _mean_response(self, rows: Rows) -> FloatArray:
-        return np.hstack([[], *(_moments(marginals, self._link)[0] for _, marginals in self._row_marginals(rows))])
+        return np.hstack([[], *(each.moments(self._link)[0] for each in self._predictors(rows))])
 
     @cached_property
     def _mu(self) -> FloatArray:
@@ -172,10 +152,8 @@ class BayesianAdditiveResults(BayesianResults, AdditiveResults):
 
     def _draw(self, rng: np.random.Generator) -> FloatArray:
         """From the posterior predictive distribution."""
-        (coef, scale), counts, draws = self._draw_latent(rng), self._counted, np.full(self.design.n, np.nan)
-        mu = self._link.inverse(self._hyperposterior.model.eta(coef))
-        draws[counts] = self.family.draw(rng, mu[counts], self._outcome.weights[counts], scale)
-        return draws
+        coef, scale = self._draw_latent(rng)
+        return self._draw_at(self._link.inverse(self._hyperposterior.model.eta(coef)), scale, rng)
 
     # Criteria
 
@@ -185,12 +163,12 @@ class BayesianAdditiveResults(BayesianResults, AdditiveResults):
         figures = np.zeros((4, self.design.n))
         scales: Any = self._component_variances[SCALE]  # a column, which broadcasts as one scale would
         with np.errstate(all="ignore"):
-            for rows, marginals in self._row_marginals(self.design):
-                outcome, centre = self._outcome.take(rows), self._log_densities_at_means[rows]
-                for weights, eta in marginals.nodes():
+            for each in self._predictors(self.design):
+                outcome, centre = self._outcome.take(each.rows), self._log_densities_at_means[each.rows]
+                for weights, eta in each.known.nodes():
                     mu = self._link.inverse(eta)
                     excess = self.family.log_density(outcome, mu, scales) - centre
-                    figures[:, rows] += [weights @ values for values in (mu, excess, excess**2, np.exp(excess))]
+                    figures[:, each.rows] += [weights @ values for values in (mu, excess, excess**2, np.exp(excess))]
             mean, first, second, density = figures
             centre = self._log_densities_at_means
             return np.array([mean, centre + first, second - first**2, centre + np.log(density)])
@@ -242,28 +220,12 @@ class BayesianAdditiveResults(BayesianResults, AdditiveResults):
     def _brief_parts(self) -> Parts:
         means = self._moments_of_parameters()[0]
         table = named_values(self._posterior_names, means, 4, heading="Posterior means:", gap=2)
-        return [self._family_lines(), "", table, "", "\n".join(self._method_lines())]
+        parts: Parts = [table, ""] if len(means) else []
+        return [self._family_lines(), "", *parts, "\n".join(self._method_lines())]
 
     def _glance_figures(self) -> dict[str, Any]:
         return super()._glance_figures() | {name: getattr(self, name) for name in ("dic", "p_dic", "waic", "p_waic")}
 
 
-def _moments(marginals: Marginals, link: Link) -> tuple[FloatArray, FloatArray]:
-    """The mean and standard deviation of the inverse link."""
-    if link is IDENTITY:
-        return marginals.mean, marginals.sd
-    centre = link.inverse(marginals.mean)
-    first = second = np.zeros(len(centre))
-    for weights, eta in marginals.nodes():
-        excess = link.inverse(eta) - centre
-        first, second = first + weights @ excess, second + weights @ excess**2
-    return centre + first, np.sqrt(np.maximum(second - first**2, 0))
-
-
-def _credible(marginals: Marginals, link: Link, alpha: float) -> FloatArray:
-    limits = link.inverse(marginals.quantiles(np.array([alpha / 2, 1 - alpha / 2])))
-    return np.vstack([*_moments(marginals, link), limits])
-
-
-def _joined(bands: list[FloatArray]) -> dict[str, FloatArray]:
+def _joined(bands: Iterable[FloatArray]) -> dict[str, FloatArray]:
     return dict(zip(_BAND, np.hstack([np.zeros((len(_BAND), 0)), *bands]), strict=True))

@@ -92,6 +92,10 @@ class AdditiveModel(Estimator):
     def _is_bayesian(self) -> bool:
         return self.method in ("MCMC", "INLA")
 
+    @property
+    def _promises(self) -> Abilities:
+        return replace(self.abilities, unit_free=not self._is_bayesian, row_order_matters=self.method == "MCMC")
+
     def _check_priors(self) -> None:
         link = make_family(self.family, self.link).link.name
         if self._is_bayesian and link not in BAYESIAN_LINKS.get(self.family, ()):
@@ -103,9 +107,7 @@ class AdditiveModel(Estimator):
         for option, names, least in (("scale_prior", ("shape", "rate"), 0), ("coef_prior", ("mean", "sd"), -math.inf)):
             if getattr(self, option) is not None:
                 if not self._is_bayesian:
-                    raise ModelError(
-                        f"{option} is for method='MCMC' or 'INLA', not {self.method!r}. Set {option}=None."
-                    )
+                    raise ModelError(f"{option} is for method='MCMC' or 'INLA', not {self.method}. Set {option}=None.")
                 self._set(option, checked_pair(option, getattr(self, option), names, least))
         if self.scale_prior and self.family != "gaussian":
             raise ModelError(f"The {self.family} family has no error variance, so it takes no scale_prior.")
