@@ -37,6 +37,8 @@ def linear(formula="y ~ x + g"):
 
 OTHERS = {
     "model": lambda: mk.Model(renamed("y ~ x"), DATA),
+    "mcmc": lambda: mk.Model(renamed("y ~ x + g + (1 | id)"), DATA, method="MCMC", chains=2, draws=50, seed=1).fit(),
+    "inla": lambda: mk.Model(renamed("y ~ g + s(x)"), DATA, method="INLA").fit(),
     "anova": lambda: mk.anova(linear(), type=2),
     "nested": lambda: mk.anova(linear("y ~ x"), linear()),
     "drop1": lambda: mk.drop1(linear()),
@@ -82,10 +84,17 @@ def test_the_latex_compiles(tmp_path):
     assert done.returncode == 0, done.stdout[-1500:].decode(errors="replace")
 
 
-@pytest.mark.parametrize("name", [*mk.available_estimators(), "tukey", "bootstrap", "variogram"])
-def test_plots_are_labelled_and_leave_names_and_settings_alone(name):
+@pytest.mark.parametrize(
+    ("name", "plot"),
+    [
+        *((name, "plot") for name in [*mk.available_estimators(), "tukey", "bootstrap", "variogram", "inla"]),
+        ("mcmc", "plot_trace"),
+        ("inla", "plot_posterior"),
+    ],
+)
+def test_plots_are_labelled_and_leave_names_and_settings_alone(name, plot):
     settings = dict(matplotlib.rcParams)
-    figure = thing(name).plot()
+    figure = getattr(thing(name), plot)()
     assert all(ax.get_xlabel() or ax.get_ylabel() for ax in figure.axes if ax.axison)
     figure.draw_without_rendering()
     assert not [text for text in figure.findobj(Text) if "<" in text.get_text() and cbook.is_math_text(text.get_text())]

@@ -86,7 +86,8 @@ def step(
 
 def _require_criterion(fit: RegressionResults, criterion: str) -> None:
     if not has_likelihood(fit):
-        raise ModelError(f"step needs a likelihood for its {criterion}, which {fit.estimator!r} lacks. Use drop1.")
+        remedy = "compare" if hasattr(fit, "dic") else "drop1"
+        raise ModelError(f"step needs a likelihood for its {criterion}, which {fit.estimator!r} lacks. Use {remedy}.")
     if is_restricted(fit):
         raise ModelError("REML likelihoods of different terms cannot be compared. Refit with method='ML'.")
     if fit.df_resid <= 0 and not math.isinf(fit._test_df):

@@ -21,15 +21,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from modelkit.families.irls import Working
 from modelkit.latent.hyperposterior import Hyperposterior, Point
 from modelkit.latent.margins import NormalScores
+from modelkit.latent.model import LatentModel, Mode, Quadratic
 from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.marginals import Marginals
 from modelkit.runtime import current_settings, progress_bar, run_tasks
 
 KEPT_VALUES = 10_000_000  # of x over all draws, which is 80 MB
 FEWEST_KEPT = 200  # draws of x, however long it is
 HYPER_ACCEPTANCE, FIELD_ACCEPTANCE = 0.35, 0.8
 MOST_LEAPS = 25
+AVERAGINGS = 8
+WIDEST_AVERAGE = 3.0  # a variance of η; over a wider normal, exp(η) would be averaged far out in its tail
+EXTRA_MOVES = 3
 BRIDGE_DRAWS = 2000
 
 
@@ -92,9 +98,8 @@ class Target:
         posterior, mode, scores = peaks[0].posterior, peaks[0].laplace.mode, NormalScores.around(peaks)
         if mode.working is None:
             return Target(posterior, scores, None, mode.factor.noise_size)
-        eta, weights, residuals = mode.working.eta, mode.working.weights, mode.working.residuals
-        linearised = replace(posterior, quadratic=posterior.model.quadratic(mode.coef, residuals, weights))
-        return Target(linearised, scores, (eta + residuals, weights), mode.factor.noise_size)
+        quadratic, response, weights = _averaged_working_model(posterior.model, mode, mode.working)
+        return Target(replace(posterior, quadratic=quadratic), scores, (response, weights), mode.factor.noise_size)
 
     def state(self, u: FloatArray, z: FloatArray) -> State | None:
         """None where ψ is out of reach. A linear model needs no x to judge u, and is spared it."""
@@ -117,6 +122,26 @@ class Target:
         """∂R/∂z"""
         in_x = self.posterior.model.columns.transpose_times(state.row_slopes)
         return state.point.laplace.mode.factor.slope_in_noise(in_x)
+
+
+def _averaged_working_model(
+    model: LatentModel, mode: Mode, working: Working
+) -> tuple[Quadratic, FloatArray, FloatArray]:
+    """IWLS whose scores and weights are averages over its own normal approximation, which makes R vary least.
+
+    Returns the deviance, the response and the weights.
+    """
+    weights, weighted = working.weights, working.weights * (working.eta + working.residuals)
+    for _ in range(AVERAGINGS):
+        eta, variances = model.eta(mode.coef), np.minimum(model.columns.row_variances(mode.factor), WIDEST_AVERAGE)
+        nodes = Marginals.evenly(eta[None], variances[None]).nodes()
+        terms = ((share[0], model.family.row_terms(model.outcome, values[0])) for share, values in nodes)
+        scores, information = sum((share * np.array(each[1:]) for share, each in terms), np.zeros((2, len(eta))))
+        weights, weighted = (weights + information) / 2, (weighted + information * eta + scores) / 2  # half a step
+        response = weighted / np.where(weights > 0, weights, 1)
+        quadratic = model.quadratic(mode.coef, response - eta, weights)
+        mode = quadratic.mode(mode.theta)
+    return quadratic, response, weights
 
 
 class _Walker:
@@ -143,7 +168,8 @@ class _Walker:
         return chance
 
     def advance(self, tuning: float) -> None:
-        if len(self.state.u):
+        is_held_back = self.target.working is not None and self.share < 1  # by z, so that one move goes a short way
+        for _ in range(1 + EXTRA_MOVES * is_held_back if len(self.state.u) else 0):
             self.share = min(self.share * math.exp(tuning * (self._move_variances() - HYPER_ACCEPTANCE)), 3.0)
         if self.target.working is None:
             self.state = self.target.with_noise(self.state, self._noise())

@@ -10,6 +10,7 @@ from scipy import special
 from modelkit.numerics.arrays import FloatArray, IntArray
 
 NODES = 11  # of Gauss and Hermite's rule
+LARGEST_SKEWNESS = 1.0  # beyond it, a component would end within three standard deviations of its mean
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -83,7 +84,7 @@ class Marginals:
     def _shape(self) -> tuple[FloatArray, FloatArray]:
         """c, and √(exp(c²) − 1) with its sign."""
         assert self.skewness is not None
-        c = np.copysign(np.clip(np.abs(self.skewness) / 3, 1e-8, 1 / 3), self.skewness)
+        c = np.copysign(np.clip(np.abs(self.skewness), 1e-8, LARGEST_SKEWNESS) / 3, self.skewness)
         return c, np.copysign(np.sqrt(np.expm1(c**2)), c)
 
     def _at(self, z: FloatArray | float) -> FloatArray:

@@ -51,20 +51,11 @@ def test_solve_determinant_variances_and_traces(shape, count):
     assert_close(pairs, [[np.trace(a @ b) for b in products] for a in products])
 
 
-class UnitVectors:
-    """In place of a generator: its draws together are the identity, so those of the factor are a root of Σ."""
-
-    def __init__(self, size):
-        self.rows = iter(np.eye(size))
-
-    def standard_normal(self, shape):
-        return np.reshape([next(self.rows) for _ in range(shape[0])], shape)
-
-
 @pytest.mark.parametrize("shape", SHAPES)
 def test_draws_have_the_covariance_and_keep_the_constraints(shape):
     factor, covariance, _, constraints = constrained(np.random.default_rng(2), *shape, 2)
-    root = factor.draw(UnitVectors(len(covariance)), len(covariance))
+    root, slope = factor.correlate(np.eye(factor.noise_size)), np.cos(np.arange(len(covariance)))
+    assert_close(factor.slope_in_noise(slope), slope @ root, atol=1e-12)
     assert_close(root @ root.T, covariance, atol=1e-12)
     assert_close(constraints @ factor.draw(np.random.default_rng(3)), [0, 0], atol=1e-12)
 

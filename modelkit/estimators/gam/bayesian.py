@@ -19,7 +19,7 @@ from modelkit.latent.inla import Integral, integrate
 from modelkit.latent.mcmc import Bridge, Target, run_chains
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.covariance import Covariance
-from modelkit.numerics.marginals import Marginals
+from modelkit.numerics.marginals import LARGEST_SKEWNESS, Marginals
 from modelkit.results.posterior import SampledResults, parameter_names
 from modelkit.runtime import generator
 from modelkit.smooths.spec import Spec
@@ -162,6 +162,10 @@ def fit_posterior(
 
 def _integrate(problem: _Problem, converged: bool) -> InlaResults:
     integral = integrate(problem.peaks, problem.structure.transform)
+    skewness = integral.coefficients.skewness
+    if skewness is not None and np.abs(skewness).max(initial=0) > LARGEST_SKEWNESS:
+        name = problem.design.names[int(np.abs(skewness).argmax())]
+        warn(f"The posterior of {name} is too skewed for INLA, as with very few events. Use method='MCMC'.")
     variance_means = np.array([margin.variance_moments()[0] for margin in integral.margins])
     return InlaResults(
         **problem.fields(integral.latent.mean, integral.covariance, variance_means),

@@ -11,7 +11,7 @@ from modelkit.latent.model import LatentModel
 from modelkit.smooths.groups import RandomEffect
 
 UNDETERMINED = 1e5  # a posterior variance on the scale of the link that only a missing bound explains
-FEW_TRIALS, FEW_COUNTS = 8, 1.0  # in a group, on average
+FEW_TRIALS, FEW_COUNTS = 8, 3  # in a group, on average
 
 
 def check_posterior(peak: Point, priors: Priors) -> None:
@@ -57,5 +57,5 @@ def warn_of_tiny_groups(structure: Structure, model: LatentModel) -> None:
         if isinstance(term.basis, RandomEffect) and each < (FEW_TRIALS if is_binomial else FEW_COUNTS):
             warn(
                 f"The groups of {term.label} average only {each:.2g} {'trials' if is_binomial else 'counts'}, and "
-                "INLA is then biased for their variance. Check it with method='MCMC'."
+                "INLA is then biased for their variance and for DIC. Check it with method='MCMC'."
             )
