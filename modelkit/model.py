@@ -32,7 +32,8 @@ class Model(Composite):
         gee       EstimatingEquations      family, link, groups, time, correlation, weights, offset, cov_type
         quantreg  QuantileRegression       tau, weights, cov_type, draws, seed
         rlm       RobustRegression         psi, cov_type
-        gam       AdditiveModel            family, link, weights, offset, method, neighbors
+        gam       AdditiveModel            family, link, weights, offset, method, neighbors,
+                                           scale_prior, coef_prior, chains, draws, burnin, seed
         krige     Kriging                  coords, covariance, method, neighbors, beta, geographic, family, link,
                                            offset, weights, priors, chains, draws, burnin, seed
         arima     Arima                    order, seasonal, time
