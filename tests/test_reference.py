@@ -17,6 +17,8 @@ from modelkit.registry import find_estimator
 
 PAGE = Path(__file__).parents[1] / "docs/reference.md"
 MODULES = ["datasets", "stats", "timeseries", "correlation", "variance", "spatial", "plugins", "testing"]
+BRIEF = {"method": "MCMC", "chains": 1, "draws": 20, "burnin": 0, "seed": 1}
+SAMPLED = {"gam": [("y ~ (1 | id)", BRIEF)], "krige": [("y ~ 1", {"coords": "east", **BRIEF})]}
 INTRODUCTION = """# Reference
 
 These are the public names, with `import modelkit as mk`. A program that uses them, and the attributes that the topic
@@ -43,7 +45,7 @@ def entries(module, prefix):
         value = getattr(module, name)
         if not inspect.ismodule(value):
             is_called = inspect.isfunction(value) or name == "Model" or name in constructed(module)
-            summary = " ".join(inspect.getdoc(value).split("\n\n")[0].split()).replace("*", r"\*")
+            summary = " ".join(inspect.getdoc(value).split("\n\n")[0].split())
             yield f"- `{prefix}.{name}{signature(value) if is_called else ''}`: {summary}"
 
 
@@ -57,7 +59,7 @@ def constructed(module):
 def own_results(name):
     """What the fits of an estimator's examples have beyond the common results."""
     found = set()
-    for formula, options in find_estimator(name).abilities.examples:
+    for formula, options in (*find_estimator(name).abilities.examples, *SAMPLED.get(name, [])):
         with warnings.catch_warnings(action="ignore", category=mk.ModelWarning):
             fit = mk.Model(formula, mk.testing.example_data(), name, **options).fit(progress=False)
         found |= public(fit) - common(RegressionResults if isinstance(fit, RegressionResults) else mk.Results)
@@ -75,7 +77,7 @@ def estimator_entries():
     for name in mk.available_estimators():
         kind = find_estimator(name)
         yield f'- `"{name}"`, or `mk.estimators.{kind.__name__}{signature(kind, shared)}`.'
-        yield f"  Its fits add {code_list(own_results(name))}."
+        yield f"  Its fits add, where they apply, {code_list(own_results(name))}."
 
 
 def page():

@@ -20,6 +20,7 @@ from modelkit.spatial.sites import Lags
 _DECAY = -math.log(PRACTICAL_CORRELATION)
 
 
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Exponential(Shape):
     """ρ(u) = exp(−u), with u = distance / range: a rough surface. The practical range is 3.00 ranges.
 
@@ -39,6 +40,7 @@ class Exponential(Shape):
         return _DECAY
 
 
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Gaussian(Shape):
     """ρ(u) = exp(−u²), with u = distance / range: a very smooth surface. The practical range is 1.73 ranges."""
 
@@ -54,6 +56,7 @@ class Gaussian(Shape):
         return math.sqrt(_DECAY)
 
 
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Spherical(Shape):
     """ρ(u) = 1 − 1.5u + 0.5u³ up to u = distance / range = 1, and 0 beyond."""
 
