@@ -73,6 +73,7 @@ class Frame:
 
     def attach(self, name: str, values: Any, option: str) -> None:
         """Add an option that was given as an array; a Series is aligned by its index."""
+        refuse_lazy(values, option)
         if isinstance(values, pd.Series) and not values.index.equals(self.index):
             if not values.index.is_unique or not self.index.isin(values.index).all():
                 raise ModelError(
@@ -192,6 +193,12 @@ def _text(series: "pd.Series[Any]", name: str, kind: str) -> Column:
     if pd.api.types.infer_dtype(distinct) in _NUMBER_KINDS:  # numbers among mixed kinds of missing value
         return _numbers(series)
     return replace(Factor.from_labels(codes, labels).sorted_as_text(), origin="text")
+
+
+def refuse_lazy(values: object, what: str) -> None:
+    """numpy would collect a Dask Series without a word, however large it is."""
+    if type(values).__module__.partition(".")[0] == "dask":
+        raise ModelError(f"{what} is a lazy Dask {type(values).__name__}. Call .compute() on it first.")
 
 
 def as_pandas(data: Any) -> pd.DataFrame:

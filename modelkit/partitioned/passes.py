@@ -108,6 +108,8 @@ class _Work:
     function: Callable[..., Any]
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
+    __name__ = "modelkit"  # in graphs and on the dashboard
+
     def __dask_tokenize__(self) -> str:
         return self.token
 

@@ -11,7 +11,7 @@ import pandas as pd
 from modelkit.errors import ModelError, counted, listing
 from modelkit.formula.evaluate import Evaluator
 from modelkit.formula.factor import Factor
-from modelkit.formula.frame import Frame, as_floats, read_column
+from modelkit.formula.frame import Frame, as_floats, read_column, refuse_lazy
 from modelkit.formula.misreads import warn_of_lookalike_levels
 from modelkit.formula.nodes import Name, Node
 from modelkit.formula.recipe import as_numbers
@@ -290,6 +290,7 @@ def _from_samples(samples: Sequence[Any], names: list[str]) -> Given:
 
 
 def _as_series(sample: Any, name: str) -> "pd.Series[Any]":
+    refuse_lazy(sample, name)
     if isinstance(sample, pd.Series):
         return sample
     is_ordered = pd.api.types.is_list_like(sample, allow_sets=False) and not isinstance(sample, Mapping)

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from modelkit.errors import ModelError
-from modelkit.formula.frame import as_floats, read_column
+from modelkit.formula.frame import as_floats, read_column, refuse_lazy
 from modelkit.formula.recipe import as_numbers
 from modelkit.numerics.arrays import FloatArray
 
 
 def read_series(values: Any, what: str = "The series") -> "pd.Series[Any]":
     """Floats on the values' own index and under their name, NaN where missing."""
+    refuse_lazy(values, what)
     if isinstance(values, list | tuple | range):
         values = pd.Series(values)
     if isinstance(values, pd.DataFrame) or not hasattr(values, "__len__") or np.ndim(values) != 1:

@@ -13,6 +13,7 @@ import pytest
 
 import modelkit as mk
 from tests.partitioned.frames import N, assert_same_fit, assert_same_table, both, rows, split
+from tests.support import assert_close
 
 MODELS = {
     "lm": ("y ~ g + scale(x) + z", {"weights": "w"}),
@@ -60,11 +61,12 @@ def test_nothing_is_read_until_it_is_asked_for():
     assert abs(lazy[1].sum().compute()) < 1e-8
 
 
-def test_predictions_join_their_frame():
-    data = dd.from_pandas(rows(), 4)
+def test_predictions_join_their_frame(tmp_path):
+    dd.from_pandas(rows(), 8).to_parquet(tmp_path, write_index=False)  # so each file's rows are labelled from 0
+    data = dd.read_parquet(tmp_path)
     got = mk.Model("y ~ x + z", data).fit()
     joined = data.assign(fitted=got.predict(data), resid=got.resid).compute()
-    pd.testing.assert_series_equal((joined.fitted + joined.resid).dropna(), rows().dropna().y, check_names=False)
+    assert_close(joined.fitted + joined.resid, rows().y.where(rows().z.notna()), atol=1e-12)
 
 
 def test_a_prediction_that_the_data_do_not_determine_warns():
@@ -128,6 +130,15 @@ NEEDS_THE_ROWS = {
 def test_what_needs_the_rows_is_refused(name, function):
     with pytest.raises(mk.ModelError, match=r"needs all rows in memory.*\.compute\(\)"):
         NEEDS_THE_ROWS[function](fits(name)[0])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [mk.stats.t_test, mk.stats.shapiro_test, mk.timeseries.acf, lambda lazy: mk.Model("y ~ x", rows(), weights=lazy)],
+)
+def test_lazy_residuals_are_not_collected_silently(function):
+    with pytest.raises(mk.ModelError, match=r"lazy Dask Series\. Call \.compute\(\)"):
+        function(fits("lm")[0].resid)
 
 
 def test_profile_intervals_are_refused():
