@@ -31,7 +31,7 @@ Tallies = dict[tuple[Node, ...], Tally]  # of a variable, or of the points that 
 def learn_structure(design: PartitionedDesign, specs: Sequence[Spec], family: Family) -> tuple[Structure, list[str]]:
     """The structure, and the labels of the terms whose knots are approximate."""
     skeleton, space = design.skeleton, design.column_space
-    tallies = design.matrix.add_up(partial(_tallies, specs))
+    tallies = {nodes: tally.evened() for nodes, tally in design.matrix.add_up(partial(_tallies, specs)).items()}
     bases = [_basis(spec, tallies) for spec in specs]
     terms: list[Term] = []
     for basis, (sums, largest) in zip(bases, design.matrix.add_up(partial(_usage, bases, design.n)), strict=True):

@@ -91,6 +91,14 @@ class Tally:
     def is_exact(self) -> bool:
         return not self.slack
 
+    def evened(self) -> "Tally":
+        """If it has been thinned, a tenth as many values whose steps in rank are even, and not only about so."""
+        if self.is_exact:
+            return self
+        ranks = np.cumsum(np.minimum(self.counts, 10 * self.size / MOST_DISTINCT))
+        wanted = np.linspace(ranks[0], ranks[-1], MOST_DISTINCT // 10 + 1)
+        return self._keeping(np.unique(np.searchsorted(ranks, wanted)), 0.0)
+
     def within(self, low: float, high: float) -> "Tally":
         inside = (self.values >= low) & (self.values <= high)
         return Tally(self.values[inside], self.counts[inside], self.slack)

@@ -1,7 +1,7 @@
 """Fit Parquet files that are five times the workers' memory, and print the time and the peak memory as Markdown.
 
 Run it from the root of a clone, on an idle Linux machine: python -m tests.benchmarks.beyond_memory
-It writes about 5 GB to a temporary directory (TMPDIR says where), and removes them.
+It writes about 6 GB to a temporary directory (TMPDIR says where), and removes them.
 """
 
 import argparse
@@ -32,7 +32,7 @@ MODELS = {
 
 def read_arguments():
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks.beyond_memory", description=__doc__)
-    parser.add_argument("--limit", type=int, default=500, metavar="MB", help="each worker's memory limit")
+    parser.add_argument("--limit", type=int, default=600, metavar="MB", help="each worker's memory limit")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS), help="those fitted to all files")
     return parser.parse_args()
 

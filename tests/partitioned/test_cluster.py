@@ -64,6 +64,7 @@ def test_a_refusal_comes_back_from_a_worker():
         mk.Model("y ~ x", split(rows()).persist(), weights="z")
 
 
+@pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")
 @pytest.mark.parametrize("scheduler", ["threads", "synchronous"])
 def test_every_scheduler_gives_the_same_digits(scheduler):
     model = mk.Model("y ~ x * g + z", split(rows()))
