@@ -74,8 +74,29 @@ class Basis:
     aliased: BoolArray
 
 
+class Headings:
+    """What a design says of its terms and its columns, wherever its rows are."""
+
+    recipe: Recipe
+    layout: Layout
+
+    @property
+    def formula(self) -> Formula:
+        return self.recipe.formula
+
+    @property
+    def names(self) -> list[str]:
+        """R's names for the columns of the model matrix."""
+        return self.layout.names
+
+    @property
+    def terms(self) -> dict[str, range]:
+        """Each term's columns, by its label."""
+        return self.layout.terms
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Design(Rows):
+class Design(Rows, Headings):
     """A formula evaluated on data, with what it has learnt there."""
 
     recipe: Recipe
@@ -108,20 +129,6 @@ class Design(Rows):
 
     def __repr__(self) -> str:
         return f"<Design {self.formula}: {self.n} rows, {self.matrix.p} columns>"
-
-    @property
-    def formula(self) -> Formula:
-        return self.recipe.formula
-
-    @property
-    def names(self) -> list[str]:
-        """R's names for the columns of the model matrix."""
-        return self.layout.names
-
-    @property
-    def terms(self) -> dict[str, range]:
-        """Each term's columns, by its label."""
-        return self.layout.terms
 
     @property
     def used_columns(self) -> set[str]:

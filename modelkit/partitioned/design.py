@@ -12,7 +12,7 @@ import pandas as pd
 
 from modelkit.errors import ModelError, collect_warnings
 from modelkit.formula.columns import Layout
-from modelkit.formula.design import Design
+from modelkit.formula.design import Design, Headings
 from modelkit.formula.factor import Factor
 from modelkit.formula.frame import Frame
 from modelkit.formula.recipe import Recipe
@@ -163,7 +163,7 @@ class PartitionedPasses:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class PartitionedDesign(StandIn):
+class PartitionedDesign(StandIn, Headings):
     """What a Design knows of its columns and its counts."""
 
     source: Any  # the Dask DataFrame
@@ -203,18 +203,6 @@ class PartitionedDesign(StandIn):
 
     def __repr__(self) -> str:
         return f"<Design {self.formula}: {self.n} rows of a Dask DataFrame, {self.matrix.p} columns>"
-
-    @property
-    def formula(self) -> Formula:
-        return self.recipe.formula
-
-    @property
-    def names(self) -> list[str]:
-        return self.layout.names
-
-    @property
-    def terms(self) -> dict[str, range]:
-        return self.layout.terms
 
     @property
     def used_columns(self) -> set[str]:
