@@ -89,7 +89,8 @@ def descend(
             fall = objective(coef, state) - objective(trial, trial_state)
             if kept_promise := fall >= 0.1 * share * step.gain - 1e-13 * step.size:
                 break
-        if not kept_promise or (fall <= 0 and step.gain > 1e-12 * step.size):  # rounding, or the valid range's edge
+        is_too_small_to_see = not halvings and step.gain <= 1e-12 * step.size
+        if not kept_promise or (fall <= 0 and not is_too_small_to_see):  # rounding, or the valid range's edge
             break
         coef, state = trial, trial_state
     return Descent(coef, state, step, iteration, step.gain <= 1e-8 * step.size)

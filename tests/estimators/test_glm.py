@@ -99,8 +99,9 @@ def test_the_units_of_the_response_and_of_the_weights_do_not_matter(factor):
         assert_close([fit.tvalues["x"] for fit in fits], [fits[0].tvalues["x"]] * 3, rtol=1e-6)
 
 
-def test_an_ill_conditioned_polynomial_is_fitted_like_the_orthogonal_one():
-    data = mk.testing.example_data()
+@pytest.mark.parametrize("order", range(20))  # each order of the rows rounds differently
+def test_an_ill_conditioned_polynomial_is_fitted_like_the_orthogonal_one(order):
+    data = mk.testing.example_data().sample(frac=1, random_state=order)
     raw = Model("event ~ poly(x + 5, 10, raw = TRUE)", data, family="binomial").fit()
     assert_close(raw.deviance, Model("event ~ poly(x, 10)", data, family="binomial").fit().deviance, rtol=1e-6)
 
