@@ -185,8 +185,9 @@ class ModelMatrix:
         width = len(self._numeric_columns)
         step = max(min(BLOCK_ROWS, MOST_VALUES // max(width, 1)), FEWEST_ROWS, *(part.count for part in self.cells))
         slices = [slice(start, min(start + step, self.n)) for start in range(0, self.n, step)]
-        spread = map_blocks if width <= NARROW and self._table_values <= MOST_VALUES else map
-        return spread(lambda rows: work(self.block(rows)), slices)
+        if width > NARROW or self._table_values > MOST_VALUES:
+            return (work(self.block(rows)) for rows in slices)
+        return map_blocks(lambda rows: work(self.block(rows)), slices, fewest=8)
 
     @cached_property
     def _table_values(self) -> int:

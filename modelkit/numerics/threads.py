@@ -33,13 +33,14 @@ def one_thread() -> Iterator[None]:
         _inside_a_thread.reset(token)
 
 
-def map_blocks(work: Callable[[Block], Value], blocks: Iterable[Block]) -> Iterator[Value]:
+def map_blocks(work: Callable[[Block], Value], blocks: Iterable[Block], fewest: int = 2) -> Iterator[Value]:
     """`work(block)` for each block, in order, so that a sum of the values is the same on any number of cores.
 
     Only a few blocks are under way at a time, which bounds the memory and lets an interrupt stop the work at once.
+    Starting threads can take milliseconds, so quick work names the `fewest` blocks that repay it.
     """
     blocks = list(blocks)
-    threads = 1 if len(blocks) < 2 or _inside_a_thread.get() else thread_count()
+    threads = 1 if len(blocks) < fewest or _inside_a_thread.get() else thread_count()
     if threads == 1:
         yield from map(work, blocks)
         return

@@ -15,7 +15,7 @@ from modelkit.spatial.sites import Lags, Sites
 Value = TypeVar("Value")
 
 TILE = 128  # at most so many sites, which lie close together
-PAIRS = 2**15  # in a block, which stays in a core's cache
+PAIRS = 2**15  # in a block, which stays in a core's cache; no fewer than TILE²
 
 
 @dataclass(frozen=True)

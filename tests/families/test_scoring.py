@@ -60,7 +60,7 @@ def test_a_swept_factor_gives_the_closed_form_and_its_empty_level_is_named(data)
 
 
 def test_the_number_of_threads_changes_no_digit(data, monkeypatch):
-    fits = []
+    fits, data = [], pd.concat([data] * 4)  # enough blocks for threads
     for threads in ("1", "2"):
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
         fits.append(Model("b ~ x + z + g", data, family="binomial").fit().tidy())
@@ -69,7 +69,7 @@ def test_the_number_of_threads_changes_no_digit(data, monkeypatch):
 
 def test_memory_stays_below_twice_the_matrix(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    rng, n = np.random.default_rng(6), 200_000
+    rng, n = np.random.default_rng(6), 300_000
     data = pd.DataFrame(rng.normal(size=(n, 10))).add_prefix("x")
     data = data.assign(g=pd.Categorical(rng.integers(20, size=n)), b=rng.integers(2, size=n))
     tracemalloc.start()

@@ -28,3 +28,9 @@ def test_an_error_stops_the_work_and_leaves_no_thread():
         list(threads.map_blocks(work, range(1000)))
     assert len(started) < 10
     assert threading.active_count() == before
+
+
+@pytest.mark.parametrize(("count", "is_here"), [(7, True), (8, False)])
+def test_a_few_blocks_start_no_thread(count, is_here):
+    workers = set(threads.map_blocks(lambda _: threading.current_thread(), range(count), fewest=8))
+    assert (threading.current_thread() in workers) == is_here

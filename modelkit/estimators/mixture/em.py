@@ -56,7 +56,7 @@ def e_step(points: FloatArray, normals: Normals) -> Moments:
         return Moments(gamma.sum(axis=1), weighted.sum(axis=2), squares, log_density.sum())
 
     blocks = normals.blocks(len(points))
-    parts = map_blocks(of_block, blocks) if len(blocks) > 16 else map(of_block, blocks)
+    parts = map_blocks(of_block, blocks, fewest=16)
     return Moments(*(np.add.reduce(sums) for sums in zip(*parts, strict=True)))
 
 
