@@ -71,7 +71,8 @@ def compare(workloads, path, python):
     print_row("workload", "work", "s", "MB", "fastest peer", "s", "MB", "ratio", "answers differ by", header=True)
     for name, workload in workloads.items():
         own, found = ours(name, workload, path), rivals(name, path, python)
-        differing += [f"{r['name']} on {name}" for r in found if not disagreement(own, r) <= workload.tolerance]
+        alike = [rival for rival in found if rival["name"] not in workload.other_methods]
+        differing += [f"{r['name']} on {name}" for r in alike if not disagreement(own, r) <= workload.tolerance]
         cells = ["none installed", "", "", "", ""]
         if found:
             best = found[0]

@@ -20,6 +20,7 @@ class Workload:
     call: Callable
     tolerance: float = 1e-4  # on a peer's answers, relative to the largest of them
     grows: bool = True  # whether --scale applies
+    other_methods: tuple[str, ...] = ()  # peers that estimate in another way: their difference is shown, not checked
 
 
 def numbers(count=10, term="x{}"):
@@ -91,6 +92,7 @@ lm, glm = slope(LINEAR, summary=True), slope(LOGISTIC, family="binomial", summar
 panel_gls = slope(f"y ~ {PANEL}", "gls", correlation="ar1", groups="id", time="t")
 gee = slope(f"event ~ {PANEL}", "gee", family="binomial", groups="id", correlation="exchangeable")
 lmm = slope(f"y ~ {PANEL} + (1 | id)")
+glmm = slope(f"event ~ {PANEL} + (1 | id)", family="binomial")
 
 STANDARD = {
     "start": Workload("a new process: import, fit 272 rows, print", data.series, 272, start, grows=False),
@@ -105,9 +107,7 @@ STANDARD = {
     "gls_panel": Workload("AR(1), 20,000 groups of 5", data.panel, 100_000, panel_gls),
     "gee": Workload("logistic, exchangeable, 20,000 groups of 5", data.panel, 100_000, gee),
     "lmm": Workload("a random intercept, 20,000 groups of 5", data.panel, 100_000, lmm),
-    "glmm": Workload(
-        "the same, logistic", data.panel, 100_000, slope(f"event ~ {PANEL} + (1 | id)", family="binomial"), 0.1
-    ),
+    "glmm": Workload("the same, logistic", data.panel, 100_000, glmm, other_methods=("GPBoost",)),
     "gam_gauss": Workload(
         "100,000 rows, 4 smooths of 20", data.curves, 100_000, fitted_curve(f"y ~ {smooths()}"), 1e-2
     ),
