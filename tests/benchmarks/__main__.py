@@ -40,7 +40,11 @@ def outcome(command, name):
 
 
 def ours(name, workload, path, scale=1):
-    workload.make_data(workload.rows * scale).to_csv(path, index=False, float_format="%.8g")
+    frame = workload.make_data(workload.rows * scale)
+    if path.suffix == ".csv":
+        frame.to_csv(path, index=False, float_format="%.8g")
+    else:
+        frame.to_pickle(path)
     return outcome([sys.executable, "-m", "tests.benchmarks.workloads", name, "modelkit", path], "modelkit")
 
 
@@ -100,7 +104,7 @@ def main():
     arguments = read_arguments()
     chosen = {k: v for k, v in (SHAPES if arguments.shapes else STANDARD).items() if re.search(arguments.pattern, k)}
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "data.csv")
+        path = Path(folder, "data.pickle" if arguments.scale else "data.csv")  # the peers need text, which is slow
         if arguments.shapes:
             time_alone(chosen, path)
         elif arguments.scale:

@@ -52,5 +52,6 @@ def main(find_call):
     workload, contestant, path = sys.argv[1:]
     call = find_call(workload, contestant)
     if call is not None:
-        data = pd.read_csv(path, dtype={} if workload.endswith("_text") else {"g": "category", "h": "category"})
-        print(json.dumps(measure(call, data)))
+        data = pd.read_csv(path) if path.endswith(".csv") else pd.read_pickle(path)
+        factors = [] if workload.endswith("_text") else data.columns.intersection(["g", "h"])
+        print(json.dumps(measure(call, data.astype(dict.fromkeys(factors, "category")))))
