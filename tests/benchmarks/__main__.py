@@ -75,8 +75,9 @@ def compare(workloads, path, python):
     print_row("workload", "work", "s", "MB", "fastest peer", "s", "MB", "ratio", "answers differ by", header=True)
     for name, workload in workloads.items():
         own, found = ours(name, workload, path), rivals(name, path, python)
-        alike = [rival for rival in found if rival["name"] not in workload.other_methods]
-        differing += [f"{r['name']} on {name}" for r in alike if not disagreement(own, r) <= workload.tolerance]
+        for rival in found:
+            if not disagreement(own, rival) <= workload.other_methods.get(rival["name"], workload.tolerance):
+                differing.append(f"{rival['name']} on {name}")
         cells = ["none installed", "", "", "", ""]
         if found:
             best = found[0]
