@@ -118,3 +118,13 @@ def test_new_effects_have_the_fitted_variance(basis):
     (term,), rng = fit._structure.terms, np.random.default_rng(0)
     draws = np.array([term.random_part(term.basis.draw(rng)) for _ in range(30)])
     assert_close(np.var(draws @ ROOTS.get(basis, ROOTS["bs = 'rw1'"]).T), 1, rtol=0.08)
+
+
+def test_inlas_besag_field_on_a_chain_is_a_random_walk():
+    times = sorted(set(DATA["t"]))
+    numbered = DATA.assign(t=np.searchsorted(times, DATA["t"]))
+    chain = {t: [s for s in (t - 1, t + 1) if 0 <= s < len(times)] for t in range(len(times))}
+    field = mk.Model("y ~ f(t, model = 'besag')", numbered, neighbors=chain).fit()
+    walk = mk.Model("y ~ s(t, bs = 'rw1')", numbered).fit()
+    assert_close(field.fittedvalues, walk.fittedvalues, rtol=1e-6)
+    assert_close(field.variances.to_numpy(), walk.variances.to_numpy(), rtol=1e-6)
