@@ -4,13 +4,14 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from os import PathLike
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from modelkit.errors import ModelError, listing
+from modelkit.formula.dates import Calendar, calendar_of, in_calendar, instants
 from modelkit.formula.factor import Factor, label_of
 from modelkit.formula.misreads import explain_missing_column, explain_text
 from modelkit.numerics.arrays import FloatArray
@@ -26,9 +27,16 @@ _DAY = np.timedelta64(1, "D")
 class Frame:
     """Copies of the columns that have been asked for. A pickle holds only those."""
 
-    def __init__(self, index: "pd.Index[Any]", columns: dict[str, Column], source: pd.DataFrame | None = None) -> None:
+    def __init__(
+        self,
+        index: "pd.Index[Any]",
+        columns: dict[str, Column],
+        source: pd.DataFrame | None = None,
+        calendars: Mapping[str, Calendar] | None = None,
+    ) -> None:
         self.index = index
         self.columns = columns
+        self.calendars = dict(calendars or {})  # of the columns of dates that have a zone or are Periods
         self._source = source
         self.names = list(columns) if source is None else [str(name) for name in source.columns.tolist()]
 
@@ -42,15 +50,26 @@ class Frame:
         return len(self.index)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Frame, (self.index, self.columns)
+        return Frame, (self.index, self.columns, None, self.calendars)
 
     def __contains__(self, name: str) -> bool:
         return name in self.columns or name in self.names
 
     def __getitem__(self, name: str) -> Column:
         if name not in self.columns:
-            self.columns[name] = read_column(self._series(name), name)
+            self._read(name, self._series(name), name)
         return self.columns[name]
+
+    def _read(self, name: str, series: "pd.Series[Any]", label: str) -> None:
+        self.columns[name] = column = read_column(series, label)
+        self.calendars.pop(name, None)
+        if is_dates(column) and (calendar := calendar_of(series)) is not None:
+            self.calendars[name] = calendar
+
+    def dates(self, name: str) -> pd.DatetimeIndex | pd.PeriodIndex | None:
+        """A column of dates as the user gave it, with its zone or as Periods. None for any other column."""
+        column = self[name]
+        return in_calendar(column, self.calendars.get(name)) if is_dates(column) else None
 
     def _series(self, name: str) -> "pd.Series[Any]":
         if self._source is None:
@@ -66,10 +85,11 @@ class Frame:
 
     def fork(self) -> "Frame":
         """A frame that can read more columns without adding them to this one."""
-        return Frame(self.index, dict(self.columns), self._source)
+        return Frame(self.index, dict(self.columns), self._source, self.calendars)
 
     def take(self, rows: Selection) -> "Frame":
-        return Frame(self.index[rows], {name: column[rows] for name, column in self.columns.items()})
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return Frame(self.index[rows], columns, None, self.calendars)
 
     def attach(self, name: str, values: Any, option: str) -> None:
         """Add an option that was given as an array; a Series is aligned by its index."""
@@ -87,7 +107,7 @@ class Frame:
             values = pd.Series(values)
         if len(values) != len(self):
             raise ModelError(f"{option} has {len(values)} values, but the data has {len(self)} rows.")
-        self.columns[name] = read_column(values, option)
+        self._read(name, values, option)
 
     def conform(self, training: "Frame", names: Iterable[str]) -> None:
         """Read these columns of new data as the kinds, and with the levels, that they had in the fit."""
@@ -101,7 +121,7 @@ class Frame:
 
     def to_pandas(self, rows: Selection) -> pd.DataFrame:
         """These rows of the columns that have been read."""
-        columns = {name: _for_pandas(column[rows]) for name, column in self.columns.items()}
+        columns = {name: _for_pandas(column[rows], self.calendars.get(name)) for name, column in self.columns.items()}
         return pd.DataFrame(columns, index=self.index[rows], copy=True)
 
 
@@ -116,9 +136,13 @@ def _numbers_again(new: Factor, old: NDArray[Any], name: str) -> FloatArray:
     return new.mapped(numbers)
 
 
-def _for_pandas(column: Column) -> Any:
+def is_dates(column: Column) -> TypeGuard[NDArray[np.datetime64]]:
+    return isinstance(column, np.ndarray) and column.dtype.kind == "M"
+
+
+def _for_pandas(column: Column, calendar: Calendar | None) -> Any:
     if not isinstance(column, Factor):
-        return column
+        return column if calendar is None else in_calendar(column, calendar)
     return column.codes == 1 if column.origin == "logical" and not column.missing.any() else column.to_pandas()
 
 
@@ -148,8 +172,6 @@ def _convert(series: "pd.Series[Any]", name: str) -> Column:
     if isinstance(dtype, pd.CategoricalDtype):
         labels = [label_of(level) for level in dtype.categories.tolist()]
         return Factor.from_labels(np.asarray(series.array.codes, dtype=np.intp), labels, bool(dtype.ordered))
-    if isinstance(dtype, pd.PeriodDtype):
-        return _dates(series.dt.to_timestamp())
     if dtype.kind in "iu" and (isinstance(dtype, np.dtype) or not series.hasnans):
         return series.to_numpy(dtype=np.uint64 if dtype.kind == "u" else np.int64, copy=True)
     if dtype.kind == "f" and isinstance(dtype, np.dtype):
@@ -159,8 +181,8 @@ def _convert(series: "pd.Series[Any]", name: str) -> Column:
         return _numbers(series)
     if dtype.kind == "b" or kind == "boolean":
         return Factor.from_logical(series.to_numpy(dtype=bool, na_value=False), series.isna().to_numpy())
-    if dtype.kind == "M" or kind in ("date", "datetime", "datetime64"):
-        return _dates(series)
+    if dtype.kind == "M" or kind in ("date", "datetime", "datetime64", "period"):
+        return instants(series, name)
     if dtype.kind == "m" or kind in ("timedelta", "timedelta64"):
         return np.array(pd.to_timedelta(series.astype(object)).to_numpy())
     return _text(series, name, kind)
@@ -174,10 +196,6 @@ def _numbers(series: "pd.Series[Any]") -> Column:
         codes, distinct = pd.factorize(series, sort=True)  # ids that float64 would merge
         return replace(Factor.from_labels(codes, [str(value) for value in distinct]), origin="text")
     return values
-
-
-def _dates(series: "pd.Series[Any]") -> NDArray[np.datetime64]:
-    return np.array(pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy())
 
 
 def _text(series: "pd.Series[Any]", name: str, kind: str) -> Column:
@@ -231,4 +249,6 @@ def _from_polars(series: Any) -> Any:
     if type(series.dtype).__name__ == "Enum":
         codes = series.to_physical().cast(int).fill_null(-1).to_numpy()
         return pd.Categorical.from_codes(codes, series.dtype.categories.to_list())
+    if type(series.dtype).__name__ == "Datetime" and series.dtype.time_zone:
+        return pd.DatetimeIndex(series.to_numpy(), tz="UTC").tz_convert(series.dtype.time_zone)
     return pd.Series(series.to_list(), dtype=object) if series.dtype.is_nested() else series.to_numpy()
