@@ -74,7 +74,7 @@ class LinearModel(SandwichEstimator):
     def fit(self, design: Design) -> LinearResults:
         y, weights = design.y_less_offset, design.weights
         solution = least_squares(design.matrix, y, weights)
-        rss = sum_of_squares(y - design.matrix @ solution.coef, weights)
+        rss = sum_of_squares(solution.residuals(design.matrix, y), weights)
         return self._conclude(self._results, design, solution, rss, sum_of_squares(y, weights))
 
     def _conclude(

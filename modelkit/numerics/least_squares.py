@@ -39,6 +39,24 @@ class LeastSquares:
     null_space: FloatArray  # columns v with √W·Xv = 0
     log_det: float  # of X'WX without the aliased columns
     effects: FloatArray | None  # Q'y, whose squares add up to the sequential sums; None if a factor was swept out
+    centre: float = 0.0  # a value amid the responses, which was taken from them if there is an intercept
+    rounding: float = 0.0  # what the intercept lost when the centre was added back
+
+    def coef_about(self, origin: float) -> FloatArray:
+        """The coefficients for y − origin. With an origin near y, the intercept has all its digits."""
+        coef = self.coef.copy()
+        coef[:1] = coef[:1] - origin + self.rounding
+        return coef
+
+    def centred_fit(self, matrix: ModelMatrix) -> FloatArray:
+        """Xβ − centre. Xβ itself is rounded to the size of y, which may be far beyond its variation."""
+        return matrix @ self.coef_about(self.centre)
+
+    def residuals(self, matrix: ModelMatrix, y: FloatArray) -> FloatArray:
+        """y − Xβ, in which the centre cancels exactly."""
+        residuals = y - self.centre
+        residuals -= self.centred_fit(matrix)
+        return residuals
 
     @property
     def rank(self) -> int:
@@ -166,12 +184,14 @@ def uncentre(centred: LeastSquares, matrix: ModelMatrix, centre: float = 0.0) ->
     if not matrix.intercept:
         return centred
     coef, root, null_space = map(matrix.from_centred, (centred.coef, centred.unscaled.root, centred.null_space))
+    level = coef[0]
     coef[0] += centre
+    rounding = float(level - (coef[0] - centre))
     effects = None if centred.effects is None else centred.effects.copy()
     if effects is not None and centred.rank:
         effects[0] += centre / centred.unscaled.root[0, 0]
     unscaled = replace(centred.unscaled, root=root)
-    return replace(centred, coef=coef, unscaled=unscaled, null_space=null_space, effects=effects)
+    return LeastSquares(coef, centred.aliased, unscaled, null_space, centred.log_det, effects, centre, rounding)
 
 
 def is_small(matrix: ModelMatrix) -> bool:

@@ -10,7 +10,6 @@ from modelkit.estimators.aov import AnalysisOfVariance
 from modelkit.estimators.aov.results import AovResults
 from modelkit.estimators.lm import LinearModel, LmResults
 from modelkit.formula.design import Design
-from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.least_squares import LeastSquares, Regression, solve
 from modelkit.numerics.model_matrix import ModelMatrix
 from modelkit.partitioned.design import Part, PartitionedDesign, PartitionedMatrix, PartitionedPasses
@@ -30,7 +29,7 @@ class _Figures(NamedTuple):
 
 def fit_linear(estimator: LinearModel, design: PartitionedDesign) -> LinearResults:
     solution = _least_squares(design.matrix)
-    figures = design.matrix.add_up(partial(_figures, solution.coef))
+    figures = design.matrix.add_up(partial(_figures, solution))
     kind = partial(
         PartitionedAov if isinstance(estimator, AnalysisOfVariance) else PartitionedLm,
         _fitted=figures.fitted,
@@ -49,9 +48,9 @@ def _least_squares(matrix: PartitionedMatrix) -> LeastSquares:
     return solve(passes, centre)
 
 
-def _figures(coef: FloatArray, part: Part) -> _Figures:
-    y, weights, fitted = part.y_less_offset, part.weights, part.matrix @ coef
-    residuals = y - fitted
+def _figures(solution: LeastSquares, part: Part) -> _Figures:
+    y, weights, fitted = part.y_less_offset, part.weights, solution.centred_fit(part.matrix)
+    residuals = y - solution.centre - fitted
     return _Figures(
         sum_of_squares(residuals, weights),
         sum_of_squares(y, weights),
@@ -63,7 +62,7 @@ def _figures(coef: FloatArray, part: Part) -> _Figures:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class _PartitionedLinear(PartitionedResults, LinearResults):
-    _fitted: Moments  # less the offset
+    _fitted: Moments  # less the offset and the solution's centre
     _quartiles: Quartiles
     _sum_of_log_weights: float
 
@@ -82,7 +81,7 @@ class _PartitionedLinear(PartitionedResults, LinearResults):
 
     def _deviance_of(self, matrix: ModelMatrix) -> tuple[float, int]:
         solution = self._solution_for(matrix)
-        return cast(PartitionedMatrix, matrix).add_up(partial(_figures, solution.coef)).rss, solution.rank
+        return cast(PartitionedMatrix, matrix).add_up(partial(_figures, solution)).rss, solution.rank
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -40,7 +40,7 @@ class LeastSquaresResults(RegressionResults):
     def _deviance_of(self, matrix: ModelMatrix) -> tuple[float, int]:
         """The deviance and the rank of other columns on the same rows."""
         solution = self._solution_for(matrix)
-        return sum_of_squares(self.design.y_less_offset - matrix @ solution.coef, self.design.weights), solution.rank
+        return sum_of_squares(solution.residuals(matrix, self.design.y_less_offset), self.design.weights), solution.rank
 
     @property
     def _score_residuals(self) -> FloatArray:
@@ -164,12 +164,20 @@ class LinearResults(LeastSquaresResults, Likelihood):
         return (self.nobs - 1) / self.df_resid
 
     @cached_property
+    def _centred_fit(self) -> FloatArray:
+        return self._solution.centred_fit(self.design.matrix)
+
+    def _residuals(self, kind: str) -> FloatArray:
+        raw, weights = self.design.y_less_offset - self._solution.centre - self._centred_fit, self.design.weights
+        return raw if kind == "response" or weights is None else raw * np.sqrt(weights)
+
+    @cached_property
     def _explained(self) -> float:
         """The model sum of squares; the offset takes no credit for it."""
         design = self.design
         if not self.df_model:
             return 0.0
-        fitted = self._eta if design.offset is None else self._eta - design.offset
+        fitted = self._centred_fit
         centre = np.average(fitted, weights=design.weights) if design.formula.intercept else 0
         return sum_of_squares(fitted - centre, design.weights)
 
@@ -188,10 +196,11 @@ class LinearResults(LeastSquaresResults, Likelihood):
         return sums
 
     def _submodel(self, columns: BoolArray) -> tuple[int, FloatArray]:
-        """The rank of some of the columns, and the coefficients of the fit to them alone, with 0 for the others."""
+        """The rank of some of the columns, and the coefficients of y − centre fitted to them alone; 0 for others."""
         solution = self._solution if columns.all() else self._solution_for(self.design.matrix.select(columns))
         coef = np.zeros(len(columns))
-        coef[columns] = solution.coef
+        coef[columns] = solution.coef_about(solution.centre)
+        coef[:1] += solution.centre - self._solution.centre
         return solution.rank, coef
 
     def _squares_of(self, coef: FloatArray) -> float:

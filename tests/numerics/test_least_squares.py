@@ -85,3 +85,37 @@ def test_what_cannot_fit_in_memory_is_refused_before_it_is_allocated(monkeypatch
     data = pd.DataFrame({"y": np.arange(60_000.0), "a": np.arange(60_000) // 2, "b": np.arange(60_000) % 30_000})
     with pytest.raises(mk.ModelError, match=r"needs [\d.]+ GB of memory, and there are 4.0 GB"):
         mk.Model("y ~ factor(a) + factor(b)", data).fit()
+
+
+def nist_one_way(constant, groups=9, pairs=1000):
+    """NIST's SmLs sets: in each group its mean, and then pairs of values 0.1 below and above it."""
+    means = np.r_[4, np.resize([3, 5], groups - 1)]
+    tenths = (means[:, None] + np.r_[0, np.tile([-1, 1], pairs)]).ravel()
+    return pd.DataFrame(
+        {"y": (10 * constant + tenths) / 10, "g": pd.Categorical(np.arange(groups).repeat(2 * pairs + 1))}
+    )
+
+
+@pytest.mark.parametrize(("constant", "digits"), [(10**6, 10.1), (10**12, 4.1)])
+def test_nist_one_way_sets_keep_the_digits_that_their_floats_hold(constant, digits):
+    data = nist_one_way(constant)
+    fit = mk.Model("y ~ g", data, "aov").fit()
+    tables = [mk.anova(fit), mk.anova(fit, type=2), mk.drop1(fit)]
+    statistics = [table.to_frame().loc["g", "F value"] for table in tables]
+    statistics += [fit.fvalue, mk.stats.oneway_test("y ~ g", data, equal_var=True).statistic]
+    assert_close(statistics, [2001] * 5, rtol=10**-digits)
+    assert_close([fit.rsquared, fit.deviance], [160.08 / 340.08, 180], rtol=10**-digits)
+
+
+@pytest.mark.parametrize(("groups", "pairs"), [(9, 10), (9, 3000), (121, 10)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_constant_in_the_response_costs_no_digits(groups, pairs, weighted):
+    far = nist_one_way(10**12, groups, pairs)
+    far = far.assign(x=np.cos(np.arange(len(far))), w=1 + np.arange(len(far)) % 3)
+
+    def figures(data):
+        small, fit = (mk.Model(f, data, weights="w" if weighted else None).fit() for f in ("y ~ x", "y ~ x + g"))
+        tests = [mk.anova(fit).to_frame()["F value"].iloc[:2], mk.anova(small, fit).to_frame()["F"].iloc[1:]]
+        return np.concatenate([[fit.rsquared, fit.fvalue, fit.llf], fit.bse, fit.resid, *tests])
+
+    assert_close(figures(far), figures(far.assign(y=far.y - 1e12)), rtol=1e-8, atol=1e-11)
