@@ -17,7 +17,7 @@ _TOTAL = 1e3  # Σ w·γ̂² after scaling, which makes the criterion about as s
 
 @dataclass(frozen=True, eq=False)
 class WeightedSquares:
-    lags: Lags
+    lags: Lags  # as many for each estimate in `gamma`, which is a mean over them
     gamma: FloatArray
     weights: FloatArray
 
@@ -29,17 +29,24 @@ class WeightedSquares:
         model, keys = parameters.model(theta), parameters.field_keys
         covariance, slopes = model._slopes(self.lags, keys)
         rows = [of_sill - slope for of_sill, slope in zip(model._slopes(_ORIGIN, keys)[1], slopes, strict=True)]
-        jacobian = np.array([np.full(len(self.gamma), parameters.variance)] * (NUGGET in parameters.keys) + rows)
-        misfit = model._noise + model._variance - covariance - self.gamma
+        rows = [np.full(len(covariance), parameters.variance)] * (NUGGET in parameters.keys) + rows
+        jacobian = self._averaged(np.array(rows))
+        misfit = model._noise + model._variance - self._averaged(covariance) - self.gamma
         weighted = jacobian * self.weights
         return Score(float(self.weights @ misfit**2) / 2, weighted @ misfit, weighted @ jacobian.T)
 
+    def _averaged(self, values: FloatArray) -> FloatArray:
+        return np.asarray(values.reshape(*values.shape[:-1], len(self.gamma), -1).mean(axis=-1))
+
 
 def fit_curve(
-    given: CovarianceModel, counts: FloatArray, distance: FloatArray, gamma: FloatArray, direction: FloatArray | float
+    given: CovarianceModel, counts: FloatArray, distances: FloatArray, gamma: FloatArray, direction: FloatArray | float
 ) -> tuple[CovarianceModel, bool]:
-    """The model with its free parameters estimated, and whether the search converged."""
-    keys = free_keys(given)
+    """The model with its free parameters estimated, and whether the search converged.
+
+    `distances` has a row for each estimate, with the distances that it is a mean over.
+    """
+    keys, distance = free_keys(given), distances.mean(axis=1)
     if not keys:
         return identified(given), True
     used = distance > 0  # the weight of a bin of replicates would be infinite
@@ -50,7 +57,9 @@ def fit_curve(
         )
     if not gamma[used].any():
         raise ModelError("The variogram is 0 at every distance: nothing varies about the trend, so nothing can be fit.")
-    lags = Lags.towards(distance[used], np.broadcast_to(direction, used.shape)[used])
+    lags = Lags.towards(
+        distances[used].ravel(), np.broadcast_to(direction, used.shape)[used].repeat(distances.shape[1])
+    )
     weights = counts[used] * (distance.max() / distance[used]) ** 2
     criterion = WeightedSquares(lags, gamma[used], weights * _TOTAL / (weights @ gamma[used] ** 2))
     parameters = Parameters(given, float(np.quantile(gamma[used & (gamma > 0)], 0.75)), lags, bool((~used).any()))

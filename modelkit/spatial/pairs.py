@@ -98,6 +98,17 @@ class Pairs:
         sums[:, 1] += sums[:, 0]
         return sums[:, 1:-1]
 
+    def rough_count(self, cutoff: float) -> float:
+        """The number of pairs up to `cutoff` apart, from a sample of the sites that is just large enough to tell."""
+        n, size = len(self.sites), 1000
+        shuffled = np.random.default_rng(0).permutation(n)
+        while True:
+            rows = shuffled[:size]
+            count = float(Pairs(self.sites[rows], self.values[rows], self.sector).binned(cutoff, cutoff)[0].sum())
+            if size >= n or count >= 1000:
+                return count * (n / len(rows)) ** 2
+            size *= 3
+
     def listed(self, cutoff: float) -> tuple[IntArray, FloatArray, FloatArray]:
         """Each pair up to `cutoff` apart: its two rows (the later first), its distance and its squared difference."""
 

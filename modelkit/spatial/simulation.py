@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.sparse import safely_cast_index_arrays
 from scipy.sparse.linalg import spsolve_triangular
 
 from modelkit.numerics.arrays import FloatArray
@@ -42,6 +43,7 @@ def _site_by_site(model: CovarianceModel, sites: Sites, normals: FloatArray) -> 
     vecchia = VecchiaLikelihood(nothing, False, NEIGHBORS)
     W = vecchia.whitening(model._with({NUGGET: JITTER * model._variance})).W[:, vecchia.order]
     W.eliminate_zeros()
+    W.indices, W.indptr = safely_cast_index_arrays(W, np.intc)  # scipy before 1.17 solves with no others
     field = np.empty_like(normals)
     field[vecchia.order] = spsolve_triangular(W, normals)
     return field

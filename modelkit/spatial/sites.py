@@ -1,6 +1,7 @@
 """Places, and the separations between them, on a line, in a plane, in space or on the earth."""
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,13 +10,15 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from modelkit.errors import ModelError, check_flag, counted
+from modelkit.errors import ModelError, check_flag, counted, warn
 from modelkit.formula.design import Rows
 from modelkit.formula.recipe import RowInput
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
 
 EQUATOR_RADIUS = 6378.137  # of the WGS 84 ellipsoid, in km
 FLATTENING = 1 / 298.257223563
+LONGITUDES = {"lon", "lons", "long", "lng", "longitude", "longitudes", "longitud", "decimallongitude"}
+LATITUDES = {"lat", "lats", "latitude", "latitudes", "latitud", "decimallatitude"}
 
 
 def check_coords(coords: object, geographic: object) -> tuple[str, ...]:
@@ -115,6 +118,29 @@ class Sites:
         along = np.vstack([centred, centred + np.roll(centred, 1, axis=0), centred - np.roll(centred, 1, axis=0)])
         outermost = self[np.append(along.argmin(axis=1), along.argmax(axis=1))]
         return Lags(outermost, outermost)
+
+
+def warn_of_misread_degrees(rows: Rows, coords: tuple[str, ...], geographic: bool) -> None:
+    """Say so if the columns' names and values suggest degrees, and they are read as flat or in the wrong order."""
+    words = [set(re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())) for name in coords]
+    east, north = (
+        next((axis for axis, own in enumerate(words) if own & wanted and not own & other), None)
+        for wanted, other in ((LONGITUDES, LATITUDES), (LATITUDES, LONGITUDES))
+    )
+    if geographic and (east == 1 or north == 0):
+        warn(
+            f"With geographic=True, {coords[0]!r} is read as the longitude and {coords[1]!r} as the latitude, but "
+            f"their names say otherwise. Pass coords={list(coords[::-1])}."
+        )
+    elif not geographic and east is not None and north is not None:
+        largest = np.abs(read_coordinates(rows, coords)).max(axis=1)
+        if largest[east] <= 360 and largest[north] <= 90:
+            remedy = f"Pass coords={[coords[east], coords[north]]} and geographic=True"
+            warn(
+                f"{coords[east]!r} and {coords[north]!r} look like longitude and latitude, but are read as a flat map, "
+                "on which a degree east is as long as a degree north. "
+                f"{remedy if len(coords) == 2 else 'Project the sites'}, or rename the columns if that is meant."
+            )
 
 
 def _check_degrees(values: FloatArray, coords: tuple[str, ...]) -> None:

@@ -4,10 +4,12 @@ d is a pair's distance and Δ its difference. The bandwidth b is a constant, or 
 takes in a given number of pairs.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
+from modelkit.errors import ModelError
 from modelkit.numerics.arrays import FloatArray
 from modelkit.spatial.pairs import Pairs
 
@@ -19,10 +21,14 @@ KERNELS: dict[str, tuple[Callable[[FloatArray], FloatArray], float]] = {
 }
 MOST_SITES_LISTED = 2000  # the pairs of more sites are first gathered in narrow bins
 NARROW_BINS = 2**15
+STRATA = 24  # of equal weight, whose mean distances stand for those in a window
 
 
 def smoothed(pairs: Pairs, lags: FloatArray, kernel: str, bandwidth: float, neighbors: int | None) -> FloatArray:
-    """Three rows over the lags: the sum of the weights, the weighted sum of Δ², and the bandwidth."""
+    """Rows over the lags: the sum of the weights, the weighted sum of Δ², the bandwidth, and the strata's distances."""
+    too_few = ModelError(f"There are fewer pairs than neighbors={neighbors}. Ask for fewer.")
+    if neighbors and neighbors > math.comb(len(pairs.sites), 2):
+        raise too_few
     weigh, support = KERNELS[kernel]
     widest = 2 * float(pairs.sites.corners().distance.max())
     reach, bandwidths = min(lags[-1] + support * bandwidth, widest), np.full(len(lags), bandwidth)
@@ -33,13 +39,22 @@ def smoothed(pairs: Pairs, lags: FloatArray, kernel: str, bandwidth: float, neig
             break
         reach = min(2 * reach, widest)
         counts, distance, squares = _by_distance(pairs, reach)
+    if np.isinf(bandwidths).any():
+        raise too_few
     sums = []
     for lag, b in zip(lags, bandwidths, strict=True):
         margin = support * b + 1e-12 * (lag + b)  # the window is closed at both ends, whatever the rounding
         window = slice(*np.searchsorted(distance, [lag - margin, lag + margin]))
         weights = weigh((distance[window] - lag) / (b or 1.0))
-        sums.append([weights @ counts[window], weights @ squares[window], b])
+        shares = weights * counts[window]
+        sums.append([shares.sum(), weights @ squares[window], b, *_strata(distance[window], shares)])
     return np.transpose(sums)
+
+
+def _strata(distance: FloatArray, weights: FloatArray) -> FloatArray:
+    """The mean of the rising distances in each of STRATA parts of equal weight."""
+    below, moments = np.cumsum(np.append(0, weights)), np.cumsum(np.append(0, weights * distance))
+    return np.asarray(np.diff(np.interp(np.linspace(0, below[-1], STRATA + 1), below, moments)) * STRATA / below[-1])
 
 
 def _by_distance(pairs: Pairs, reach: float) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -130,10 +130,14 @@ class Surface:
             )
         return means, variance
 
-    def simulate(self, targets: Targets, count: int, rng: np.random.Generator) -> FloatArray:
-        """Conditional draws: the prediction, plus the error that kriging makes on an unconditional draw."""
+    def simulate(self, targets: Targets, count: int, rng: np.random.Generator, noisy: bool) -> FloatArray:
+        """Conditional draws: the prediction, plus the error that kriging makes on an unconditional draw.
+
+        If `noisy`, each has the nugget's noise on top.
+        """
         n = len(self.data)
         field = draw_field(self.model, self.data.sites.joined(targets.sites), count, rng)
         noise = np.sqrt(np.reshape(self.model._noise + self.data.error_variance, (-1, 1)))
         observed = field[:n] + noise * rng.standard_normal((n, count))
-        return self.predict(targets, False)[0] + field[n:] - self.predict(targets, False, observed)[0]
+        draws = self.predict(targets, False)[0] + field[n:] - self.predict(targets, False, observed)[0]
+        return draws + math.sqrt(self.model._noise) * rng.standard_normal(draws.shape) if noisy else draws

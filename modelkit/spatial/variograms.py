@@ -22,7 +22,7 @@ from modelkit.spatial.covariances import CovarianceModel
 from modelkit.spatial.curve_fitting import fit_curve
 from modelkit.spatial.pairs import Pairs
 from modelkit.spatial.shapes import as_covariance
-from modelkit.spatial.sites import Sites, check_coords, coordinate_inputs, read_coordinates
+from modelkit.spatial.sites import Sites, check_coords, coordinate_inputs, read_coordinates, warn_of_misread_degrees
 from modelkit.spatial.smoothing import KERNELS, smoothed
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class Variogram(Composite):
     estimator: str
     nobs: int
     cutoff: float
-    _frame: pd.DataFrame
+    _frame: pd.DataFrame  # a kernel's has the column `averaged`: the distances that each estimate is a mean over
     _geographic: bool = False
     _n_dropped: int = 0
 
@@ -53,10 +53,13 @@ class Variogram(Composite):
 
         The cloud adds the labels of each pair's rows, `left` and `right`, and a kernel estimator its `bandwidth`.
         """
-        return self._frame.copy()
+        return self._frame.drop(columns="averaged", errors="ignore").copy()
 
     def fit(self, shape: str | CovarianceModel = "exponential") -> CovarianceModel:
-        """The model whose free parameters minimise Σ N/h²·(γ̂ − γ)², ready to be krige's `covariance`."""
+        """The model whose free parameters minimise Σ N/h²·(γ̂ − γ)², ready to be krige's `covariance`.
+
+        A kernel estimate is compared with the mean of γ over its window, and h is the mean distance there.
+        """
         with np.errstate(all="ignore"):
             model, converged = self._fit(as_covariance("shape", shape))
         if not converged:
@@ -73,7 +76,8 @@ class Variogram(Composite):
                 "Pass directions=[0, 45, 90, 135] to variogram()."
             )
         counts, distance, gamma = frame[["np", "dist", "gamma"]].to_numpy(dtype=float).T
-        return fit_curve(given, counts, distance, gamma, frame["direction"].to_numpy() if axes else 0.0)
+        distances = np.stack(frame["averaged"].tolist()) if "averaged" in frame else distance[:, None]
+        return fit_curve(given, counts, distances, gamma, frame["direction"].to_numpy() if axes else 0.0)
 
     def plot(self, model: str | CovarianceModel | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """The points; with a `model` (fitted first, if need be), its curve and its nugget, sill and practical range."""
@@ -96,7 +100,7 @@ class Variogram(Composite):
         return f"{ESTIMATORS[self.estimator]} of {self.formula}"
 
     def _parts(self) -> list[Display | str]:
-        shown = self._frame.drop(columns=["left", "right"], errors="ignore")[:MOST_PRINTED]
+        shown = self._frame.drop(columns=["left", "right", "averaged"], errors="ignore")[:MOST_PRINTED]
         dropped = f" ({self._n_dropped} deleted due to missingness)" if self._n_dropped else ""
         heading = f"{self._heading}, {counted(self.nobs, 'observation')}{dropped}"
         more = len(self._frame) - len(shown)
@@ -166,6 +170,7 @@ def variogram(
             raise ModelError(f"{option} belongs to the kernel estimator. Add estimator='kernel', or leave it out.")
     with np.errstate(all="ignore"):
         sites, y = Sites.read(design, names, geographic), design.y_less_offset
+        warn_of_misread_degrees(design, names, geographic)
         residuals = y - design.matrix @ least_squares(design.matrix, y).coef
         residuals *= is_more_than_rounding(residuals, y)
         cutoff = (
@@ -246,9 +251,10 @@ class _Method:
     def table(
         self, sites: Sites, residuals: FloatArray, sectors: list[tuple[float, float] | None], labels: "pd.Index[Any]"
     ) -> pd.DataFrame:
-        frames = []
-        for sector in sectors:
-            pairs = Pairs(sites, residuals, sector)
+        frames, all_pairs = [], [Pairs(sites, residuals, sector) for sector in sectors]
+        if self.estimator == "cloud":
+            self._check_cloud(all_pairs)
+        for sector, pairs in zip(sectors, all_pairs, strict=True):
             smooth_or_binned = self._smoothed if self.estimator == "kernel" else self._binned
             frame = self._cloud(pairs, labels) if self.estimator == "cloud" else smooth_or_binned(pairs)
             frames.append(frame if sector is None else frame.assign(direction=sector[0]))
@@ -271,11 +277,14 @@ class _Method:
         twice = (terms / counts) ** 4 / (0.457 + 0.494 / counts) if robust else terms / counts
         return pd.DataFrame({"np": counts.astype(np.int64), "dist": distances / counts, "gamma": twice / 2})
 
-    def _cloud(self, pairs: Pairs, labels: "pd.Index[Any]") -> pd.DataFrame:
+    def _check_cloud(self, all_pairs: list[Pairs]) -> None:
         if self.width is not None:
             raise ModelError("The cloud has no bins, so it takes no width. Leave it out.")
-        count = int(pairs.binned(self.cutoff, self.cutoff)[0].sum())
-        require_memory(20 * count, f"A cloud of {count:,} pairs", "Use a shorter cutoff, or a binned estimator.")
+        count = sum(pairs.rough_count(self.cutoff) for pairs in all_pairs)
+        what = f"A cloud of about {float(f'{count:.2g}'):,.0f} pairs"
+        require_memory(20 * count, what, "Use a shorter cutoff, or a binned estimator.")
+
+    def _cloud(self, pairs: Pairs, labels: "pd.Index[Any]") -> pd.DataFrame:
         rows, distance, squares = pairs.listed(self.cutoff)
         order = np.lexsort(rows[::-1])
         left, right = labels.to_flat_index().to_numpy()[rows[:, order]]
@@ -291,8 +300,7 @@ class _Method:
         neighbors = None if self.neighbors is None else check_count("neighbors", self.neighbors)
         step = self._step(50)
         lags = step * np.arange(1, max(math.floor(self.cutoff / step + 1e-9), 1) + 1)
-        weights, squares, bandwidths = smoothed(pairs, lags, kernel, bandwidth, neighbors)
-        if np.isinf(bandwidths).any():
-            raise ModelError(f"There are fewer pairs than neighbors={neighbors}. Ask for fewer.")
+        sums = smoothed(pairs, lags, kernel, bandwidth, neighbors)
+        weights, squares, bandwidths = sums[:3]
         frame = pd.DataFrame({"np": weights, "dist": lags, "gamma": squares / weights / 2, "bandwidth": bandwidths})
-        return frame[frame["np"] > 0]
+        return frame.assign(averaged=pd.Series(list(sums[3:].T)))[frame["np"] > 0]

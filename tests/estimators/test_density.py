@@ -87,6 +87,13 @@ def test_histogram_equals_rs_with_values_on_the_edges():
     assert_close(moved.predict({"x": [0.1, 2, 2.1, 4.1]}), [0.25, 0.25, 0.25, 0])
 
 
+@pytest.mark.parametrize(("origin", "heights"), [(0, [1, 1, 1, 0]), (-5, [1, 1, 1, 0]), (1, [0, 2, 1, 0])])
+def test_only_the_first_bin_is_closed_on_the_left(origin, heights):
+    """As in R's hist(1:3, breaks = origin:4)."""
+    fit = density([1, 2, 3], kernel="histogram", bandwidth=1, origin=origin)
+    assert_close(3 * fit.predict({"x": [0.5, 1.5, 2.5, 3.5]}), heights)
+
+
 def test_cross_validated_bins_beat_their_neighbours():
     x = np.random.default_rng(2).normal(size=400)
 

@@ -55,3 +55,23 @@ def test_a_seed_repeats_the_run_and_short_chains_warn():
 def test_a_prior_for_a_given_parameter_is_refused():
     with pytest.raises(mk.ModelError, match="'range', which this covariance does not estimate"):
         sampled(priors={"range": (1, 2)})
+
+
+def test_chains_that_cannot_be_kept_are_refused():
+    with pytest.raises(mk.ModelError, match="GB of memory"):
+        sampled(draws=10**12)
+
+
+@pytest.mark.filterwarnings("ignore:The chains")
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_new_observations_are_simulated_from_the_predictive_distribution(family):
+    """Twelve rows leave the nugget uncertain, so its median cannot stand for it."""
+    x = np.arange(12.0)
+    z = np.random.default_rng(1).normal(size=12) + np.sin(x / 2)
+    data = {"x": x, "z": z if family == "gaussian" else np.rint(200 * np.exp(z / 4))}
+    model = mk.Model("z ~ 1", data, "krige", coords="x", family=family, method="MCMC", chains=1, draws=200, seed=1)
+    fit, new = model.fit(progress=False), {"x": [3.0]}
+    draws = fit.simulate(new, n=40_000, seed=1, kind="prediction").to_numpy()
+    wanted = fit.predict_interval(new, kind="prediction").iloc[0]
+    assert_close(draws.std(), wanted["se"], rtol=0.03)
+    assert_close([np.mean(draws < wanted["lwr"]), np.mean(draws > wanted["upr"])], [0.025, 0.025], rtol=0.15)

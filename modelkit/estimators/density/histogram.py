@@ -11,14 +11,17 @@ FUZZ = 1e-7  # of a bin's width: 0.1 + 0.2 lies on the edge at 0.3
 
 @dataclass(frozen=True)
 class Bins:
-    """Bin k is (origin + (k − 1)·width, origin + k·width]. As in R, the least value joins the bin to its right."""
+    """Bin k is (origin + (k − 1)·width, origin + k·width].
+
+    As in R, the first bin is closed on the left too. It starts at the origin, unless the least value is below that.
+    """
 
     origin: float
     width: float
     least: float
 
     def number(self, points: FloatArray) -> FloatArray:
-        position, lowest = ((x - self.origin) / self.width for x in (points, self.least))
+        position, lowest = ((x - self.origin) / self.width for x in (points, min(self.origin, self.least)))
         return np.where(np.abs(position - lowest) <= FUZZ, np.floor(lowest + FUZZ) + 1, np.ceil(position - FUZZ))
 
     def density(self, ordered: FloatArray, points: FloatArray) -> FloatArray:

@@ -13,9 +13,10 @@ from modelkit.estimators.krige.generalised import CountResults, count_fields, ma
 from modelkit.estimators.krige.results import FieldResults, common_fields
 from modelkit.estimators.krige.survey import Survey
 from modelkit.families.family import Family, Outcome
-from modelkit.families.links import IDENTITY
+from modelkit.families.links import IDENTITY, Link
+from modelkit.families.prediction import mixed_count_limits
 from modelkit.formula.design import Rows
-from modelkit.numerics.arrays import FloatArray, row_blocks
+from modelkit.numerics.arrays import FloatArray, require_memory, row_blocks
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.marginals import Marginals
 from modelkit.report.numbers import format_number
@@ -39,9 +40,23 @@ def _predict_one(targets: Targets, with_variance: bool, surface: Surface) -> Flo
     return np.column_stack(replace(surface).predict(targets, with_variance))  # a copy, so that no factor is kept
 
 
-def _simulate_one(targets: Targets, task: tuple[Surface, int, np.random.Generator]) -> FloatArray:
+def _simulate_one(targets: Targets, noisy: bool, task: tuple[Surface, int, np.random.Generator]) -> FloatArray:
     surface, count, rng = task
-    return replace(surface).simulate(targets, count, rng)
+    return replace(surface).simulate(targets, count, rng, noisy)
+
+
+def _band(eta: Marginals, link: Link, alpha: float) -> FloatArray:
+    """The standard error and the limits of the mean whose link is this mixture."""
+    limits = link.inverse(eta.quantiles(np.array([alpha / 2, 1 - alpha / 2])))
+    return np.vstack([eta.sd * link.slope(eta.mean), limits])
+
+
+def _new_count(eta: Marginals, alpha: float) -> FloatArray:
+    """The standard deviation and the limits of a Poisson count whose log mean is this mixture of normals."""
+    assert eta.variances is not None
+    mean, square = (eta.weights @ np.exp(power * eta.means + power**2 * eta.variances / 2) for power in (1, 2))
+    limits = mixed_count_limits(np.exp(eta.spread_evenly(2000)), None, alpha)
+    return np.vstack([np.sqrt(mean + square - mean**2), limits])
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -65,26 +80,27 @@ class BayesianKrigingResults(SampledResults, FieldResults):
 
     def _interval(self, rows: Rows, kind: str, alpha: float, on_link: bool) -> dict[str, FloatArray]:
         """The limits are the mixture's quantiles."""
-        if kind == "prediction" and self._link is not IDENTITY:
+        is_count = kind == "prediction" and self._link is not IDENTITY
+        if is_count and (on_link or self._link.name != "log"):  # refused there
             return super()._interval(rows, kind, alpha, on_link)
-        targets, answers = self._survey.targets(rows), np.empty((4, rows.n))
+        targets, base, answers = self._survey.targets(rows), self._base(rows), np.empty((4, rows.n))
+        link = IDENTITY if on_link else self._link
         nuggets = np.array([[surface.model._noise * (kind == "prediction")] for surface in self._components])
         for some in row_blocks(rows.n, COMPONENTS, TARGETS_AT_ONCE):
             with self._running():
                 means, variances = self._mixture(targets[some], True)
-            mixture = Marginals.evenly(means, variances + nuggets)
-            answers[:, some] = mixture.mean, mixture.sd, *mixture.quantiles(np.array([alpha / 2, 1 - alpha / 2]))
-        link, (eta, lower, upper) = IDENTITY if on_link else self._link, self._base(rows) + answers[[0, 2, 3]]
-        se = answers[1] * link.slope(eta)
-        return {"fit": link.inverse(eta), "se": se, "lwr": link.inverse(lower), "upr": link.inverse(upper)}
+            mixture = Marginals.evenly(base[some] + means, variances + nuggets)
+            band = _new_count(mixture, alpha) if is_count else _band(mixture, link, alpha)
+            answers[:, some] = link.inverse(mixture.mean), *band
+        return dict(zip(("fit", "se", "lwr", "upr"), answers, strict=True))
 
-    def _conditional_draws(self, targets: Targets, count: int, rng: np.random.Generator) -> FloatArray:
-        """Each draw comes from a component of its own, as far as they go."""
+    def _conditional_draws(self, targets: Targets, count: int, rng: np.random.Generator, noisy: bool) -> FloatArray:
+        """Each draw comes from a component of its own, as far as they go, and has that component's nugget."""
         chosen = np.resize(rng.permutation(len(self._components)), count)
         used, counts = np.unique(chosen, return_counts=True)
         tasks = list(zip([self._components[j] for j in used], counts.tolist(), rng.spawn(len(used)), strict=True))
-        draws = np.empty((len(targets), count))
-        draws[:, np.argsort(chosen)] = np.hstack(run_tasks(partial(_simulate_one, targets), tasks, "Simulating"))
+        simulate, draws = partial(_simulate_one, targets, noisy), np.empty((len(targets), count))
+        draws[:, np.argsort(chosen)] = np.hstack(run_tasks(simulate, tasks, "Simulating"))
         return draws
 
     def _summary_parts(self) -> Parts:
@@ -120,6 +136,10 @@ def _sample(options: "Kriging", posterior: Posterior, components: int) -> list[C
         options.chains or 4,
         options.draws or 1000,
         500 if options.burnin is None else options.burnin,
+    )
+    width = len(posterior.prior.parameters.keys) + posterior.likelihood.data.X.shape[1]
+    require_memory(
+        chains * (burnin + draws) * (6.0 * width + 60), f"{chains:,} chains of {draws:,} draws", "Ask for fewer."
     )
     sampler = Sampler(posterior, *posterior.peak(), draws, burnin, max(chains * draws // components, 1))
     return run_tasks(sampler, generator(options.seed).spawn(chains), "Chains")

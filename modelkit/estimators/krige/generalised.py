@@ -47,7 +47,7 @@ class CountResults(FieldResults, GeneralisedResults):
 
     def _observe(self, eta: FloatArray, rows: Rows, rng: np.random.Generator) -> FloatArray:
         """A binomial draw is a proportion of the row's trials, and at a new row of one trial."""
-        mu = self._link.inverse(super()._observe(eta, rows, rng))
+        mu = self._link.inverse(eta)
         trials = (self._outcome.weights if rows is self.design else np.ones(rows.n))[:, None]
         if not mu.max() < 1e18:
             raise ModelError("Some simulated means are too large for counts. Simulate closer to the data.")

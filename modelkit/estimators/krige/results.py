@@ -110,7 +110,8 @@ class FieldResults(RegressionResults):
         draws: FloatArray = np.zeros((0, count))
         if rows.n:
             with self._running():
-                eta = self._base(rows)[:, None] + self._conditional_draws(self._survey.targets(rows), count, rng)
+                surfaces = self._conditional_draws(self._survey.targets(rows), count, rng, kind == "prediction")
+                eta = self._base(rows)[:, None] + surfaces
                 draws = self._observe(eta, rows, rng) if kind == "prediction" else self._link.inverse(eta)
         return self._frame_by_row({f"sim_{j + 1}": draws[:, j] for j in range(count)}, rows)
 
@@ -138,12 +139,12 @@ class FieldResults(RegressionResults):
         means, variance = self._surface.predict(targets, with_variance)
         return means[:, 0], variance
 
-    def _conditional_draws(self, targets: Targets, count: int, rng: np.random.Generator) -> FloatArray:
-        return self._surface.simulate(targets, count, rng)
+    def _conditional_draws(self, targets: Targets, count: int, rng: np.random.Generator, noisy: bool) -> FloatArray:
+        return self._surface.simulate(targets, count, rng, noisy)
 
     def _observe(self, eta: FloatArray, rows: Rows, rng: np.random.Generator) -> FloatArray:
-        """New observations of each column of surfaces."""
-        return eta + math.sqrt(self.covariance._noise) * rng.standard_normal(eta.shape)
+        """New observations of each column of linear predictors, which have the nugget's noise in them."""
+        return eta
 
     def _left_out(self, rows: IntArray) -> tuple[FloatArray, FloatArray]:
         """These observations' predictions from the others, with the base, and the standard errors."""
@@ -255,7 +256,8 @@ class FieldResults(RegressionResults):
         return self._trend_values + self._survey.unsorted(field)
 
     def _draw(self, rng: np.random.Generator) -> FloatArray:
-        return self._observe(self._new_field(rng)[:, None], self.design, rng)[:, 0]
+        eta = self._new_field(rng) + math.sqrt(self.covariance._noise) * rng.standard_normal(self.design.n)
+        return self._observe(eta[:, None], self.design, rng)[:, 0]
 
     @property
     def _dependence(self) -> Literal["other"]:

@@ -15,7 +15,7 @@ from modelkit.spatial.covariances import NUGGET, CovarianceModel
 from modelkit.spatial.curve_fitting import warn_of_extremes
 from modelkit.spatial.likelihood import Observations
 from modelkit.spatial.parameters import LEAST_NUGGET, Parameters, free_keys
-from modelkit.spatial.sites import Sites, read_coordinates
+from modelkit.spatial.sites import Sites, read_coordinates, warn_of_misread_degrees
 from modelkit.spatial.surface import Targets
 
 
@@ -53,6 +53,7 @@ class Survey:
         design: Design, coords: tuple[str, ...], geographic: bool, y: FloatArray, baseline: FloatArray, known: bool
     ) -> "Survey":
         sites = Sites.read(design, coords, geographic)
+        warn_of_misread_degrees(design, coords, geographic)
         order = sites.sorted_order(y)
         p = design.matrix.p
         basis = Basis(np.zeros((design.n, 0)), np.zeros((p, 0)), np.zeros(p, dtype=bool)) if known else design.basis()

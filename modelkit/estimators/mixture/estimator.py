@@ -63,6 +63,7 @@ class GaussianMixture(Estimator):
         generator(self.seed)
 
     def fit(self, design: Design) -> MixtureResults:
+        require_memory(3000.0 * self.starts, f"Comparing {self.starts:,} starts", "Use fewer.")
         sample, common = Sample.of(design, self.name), self.variances == "common"
         points, seeds = sample.points, generator(self.seed).integers(2**62, size=self.starts).tolist()
         runs = self._candidates(points, seeds)
