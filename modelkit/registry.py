@@ -1,5 +1,6 @@
 """Estimators by name. Each is imported when it is first used."""
 
+import inspect
 import pkgutil
 from collections.abc import Callable
 from dataclasses import is_dataclass
@@ -95,11 +96,19 @@ def _checked(name: str, kind: object) -> type[Estimator]:
         raise ModelError(f"{name!r} must be a subclass of modelkit.plugins.Estimator, not {kind!r:.60}.")
     if kind.__abstractmethods__:
         raise ModelError(f"{kind.__name__} must define fit(self, design).")
-    if "__dataclass_fields__" not in vars(kind) and vars(kind).get("__annotations__"):
+    if "__dataclass_fields__" not in vars(kind) and _has_annotations(kind):
         raise ModelError(f"{kind.__name__} needs @dataclass(frozen=True, kw_only=True), to make its fields options.")
     if "name" not in vars(kind):
         kind.name = name
     return kind
+
+
+def _has_annotations(kind: type) -> bool:
+    """Whether the class's own body annotates a name. From Python 3.14 on, reading them evaluates them."""
+    try:
+        return bool(inspect.get_annotations(kind))
+    except NameError:  # one of them names a type that is not defined yet
+        return True
 
 
 @cache

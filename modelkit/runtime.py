@@ -1,15 +1,17 @@
 """How long work is run: seeds, progress bars and executors."""
 
 import numbers
+import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
-from contextlib import contextmanager
+from concurrent.futures import Executor, Future
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from modelkit.errors import ModelError
+from modelkit.numerics.threads import sharing_cores
 
 Seed: TypeAlias = "int | np.random.Generator | None"
 Task = TypeVar("Task")
@@ -49,9 +51,9 @@ def current_settings() -> tuple[bool | None, Executor | None]:
 
 @contextmanager
 def progress_bar(total: int, label: str) -> Iterator[Callable[[int], object]]:
-    """A function that reports finished steps. By default a bar appears once the work has taken two seconds."""
+    """A function that reports finished steps. By default a bar appears after two seconds, if someone is watching."""
     wanted, _ = _settings.get()
-    if wanted is False:
+    if wanted is False or not _can_write() or not (wanted or _is_watched()):
         yield lambda steps: None
         return
     try:
@@ -65,20 +67,56 @@ def progress_bar(total: int, label: str) -> Iterator[Callable[[int], object]]:
         yield bar.update
 
 
+def _can_write() -> bool:
+    """A program without a console has no standard error stream, and a daemon may have closed it."""
+    return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
+
+
+def _is_watched() -> bool:
+    """Whether the standard error stream goes to a terminal or a live notebook, where a bar can redraw itself."""
+    streams = sys.modules.get("ipykernel.iostream")
+    if streams and isinstance(sys.stderr, streams.OutStream):
+        # A front end with a user offers to answer input(). nbconvert and its like, which only keep a record, do not.
+        request = sys.modules["ipykernel.kernelbase"].Kernel.instance().get_parent("shell")
+        return bool(request.get("content", {}).get("allow_stdin"))
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, OSError):  # a stand-in that only writes to a log
+        return False
+
+
 def run_tasks(work: Callable[[Task], Outcome], tasks: Sequence[Task], label: str) -> list[Outcome]:
     """`work(task)` for each task, in order, on the executor in force. For processes, both must survive pickle."""
     _, executor = _settings.get()
-    futures = [executor.submit(_run_alone, work, task) for task in tasks] if executor else []
     outcomes = []
-    try:
-        with progress_bar(len(tasks), label) as advance:
-            for position, task in enumerate(tasks):
-                outcomes.append(futures[position].result() if futures else _run_alone(work, task))
-                advance(1)
-    finally:
-        for future in futures:  # an error or an interrupt must leave nothing queued
-            future.cancel()
+    with ExitStack() as cleanup:
+        futures = _submit(executor, work, tasks, cleanup) if executor and len(tasks) else []
+        advance = cleanup.enter_context(progress_bar(len(tasks), label))
+        for position, task in enumerate(tasks):
+            outcomes.append(futures[position].result() if futures else _run_alone(work, task))
+            advance(1)
     return outcomes
+
+
+def _submit(
+    executor: Executor, work: Callable[[Task], Outcome], tasks: Sequence[Task], cleanup: ExitStack
+) -> list[Future[Outcome]]:
+    from concurrent.futures import ProcessPoolExecutor
+
+    # Threads share BLAS's limit, so it is held for them all from here. A forked process would keep it for good.
+    if not isinstance(executor, ProcessPoolExecutor):
+        cleanup.enter_context(sharing_cores(len(tasks)))
+    futures = []
+    for task in tasks:
+        futures.append(executor.submit(_run_among, len(tasks), work, task))
+        cleanup.callback(futures[-1].cancel)  # an error or an interrupt must leave nothing queued
+    return futures
+
+
+def _run_among(count: int, work: Callable[[Task], Outcome], task: Task) -> Outcome:
+    """An executor does not tell how many workers it has, so all `count` tasks are taken to run at once."""
+    with sharing_cores(count):
+        return _run_alone(work, task)
 
 
 def _run_alone(work: Callable[[Task], Outcome], task: Task) -> Outcome:

@@ -135,3 +135,18 @@ def test_habits_from_statsmodels_get_advice():
         mk.Model("y ~ x", data).fit(cov_type="HC3")
     with pytest.raises(mk.ModelError, match="read it first"):
         mk.Model("y ~ x", "data.csv")
+
+
+def test_options_without_the_decorator_are_found_however_python_keeps_annotations(monkeypatch):
+    class Forgetful(Projection):
+        ridge: float = 0.0
+
+    with pytest.raises(mk.ModelError, match="needs @dataclass"):
+        mk.register("forgetful", Forgetful)
+
+    def undefined(kind):
+        raise NameError("name 'Later' is not defined")  # as Python 3.14 has it for `ridge: Later`
+
+    monkeypatch.setattr("inspect.get_annotations", undefined)
+    with pytest.raises(mk.ModelError, match="needs @dataclass"):
+        mk.register("forgetful", type("Lazy", (Projection,), {}))

@@ -91,7 +91,7 @@ def _require_criterion(fit: RegressionResults, criterion: str) -> None:
     if is_restricted(fit):
         raise ModelError("REML likelihoods of different terms cannot be compared. Refit with method='ML'.")
     if fit.df_resid <= 0 and not math.isinf(fit._test_df):
-        raise ModelError(f"The fit is perfect, so its {criterion} is −∞. Start from a smaller model and pass upper=.")
+        raise ModelError(f"The fit is perfect, so its {criterion} is -Inf. Start from a smaller model and pass upper=.")
 
 
 def _scope(option: str, scope: str | Results, formula: Formula) -> list[str]:

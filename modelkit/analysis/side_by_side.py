@@ -17,7 +17,7 @@ from modelkit.results.regression import RegressionResults
 
 __all__ = ["side_by_side"]
 
-LEGEND = "* p ≤ 0.05, ** p ≤ 0.01, *** p ≤ 0.001"
+LEGEND = "* p <= 0.05, ** p <= 0.01, *** p <= 0.001"
 FIGURES = {"R²": "rsquared", "Adj. R²": "rsquared_adj", "AIC": "aic", "DIC": "dic", "QIC": "qic"}
 
 

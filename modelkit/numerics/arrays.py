@@ -1,15 +1,13 @@
 """Array types, row blocks and the memory guard."""
 
-import os
-import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from modelkit.errors import ModelError
+from modelkit.numerics.memory import memory_limit
 
 FloatArray: TypeAlias = NDArray[np.floating[Any]]
 IntArray: TypeAlias = NDArray[np.integer[Any]]
@@ -27,19 +25,6 @@ def row_blocks(n: int, width: int = 1, least: int = 1024) -> Iterator[slice]:
 
 def require_memory(values: float, what: str, advice: str) -> None:
     """Refuse work that needs more float64 `values` than this process may hold, before anything is allocated."""
-    needed = 8.0 * values
+    needed = 8.0 * min(values, 1e300)  # a product of whole numbers may be beyond any float
     if needed > _ALWAYS_FITS and needed > (limit := memory_limit()):
         raise ModelError(f"{what} needs {needed / 1e9:,.1f} GB of memory, and there are {limit / 1e9:.1f} GB. {advice}")
-
-
-def memory_limit() -> float:
-    """Bytes: the least of the machine's memory, the container's and the process's limit; 64 GB where unknown."""
-    if sys.platform == "win32":
-        return 64e9
-    import resource
-
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), resource.getrlimit(resource.RLIMIT_AS)[0]]
-    container = Path("/sys/fs/cgroup/memory.max")
-    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
-    return float(min(limit for limit in limits if limit > 0))

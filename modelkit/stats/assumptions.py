@@ -170,7 +170,7 @@ def _dispersion_test(fit: RegressionResults) -> HypothesisTest:
         raise ModelError("The variance of a yes-or-no response follows from its mean.")
     rarer = np.minimum(fit._mu, 1 - fit._mu) if fit.family.name == "binomial" else fit._mu
     if np.mean((rarer * fit._outcome.weights)[fit._counted] < 1) > 0.5:
-        raise ModelError("Most expected counts are below 1, where Pearson's statistic is not χ².")
+        raise ModelError("Most expected counts are below 1, where Pearson's statistic is not chi-squared.")
     statistic = float(np.nansum(fit._white_residuals() ** 2))
     return HypothesisTest(
         method="Pearson's test of dispersion",

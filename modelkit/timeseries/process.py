@@ -69,8 +69,8 @@ def _read(ar: ArrayLike, ma: ArrayLike, name: str, length: int, stationary: bool
     require_memory(2 * (count + depth) * depth, f"{name}={count:,}", "Ask for fewer.")
     if stationary and not arma.is_stationary(phi * (1 + 1e-12)):  # a unit root must not pass by rounding
         raise ModelError(
-            f"ar={phi.tolist()!r:.60} is not stationary: 1 − φ₁z − φ₂z² − … has a root on or inside the unit circle. "
-            "Give the φ of xₜ = φ₁xₜ₋₁ + φ₂xₜ₋₂ + …, without a leading 1."
+            f"ar={phi.tolist()!r:.60} is not stationary: its polynomial has a root on or inside the unit circle. "
+            "Give the coefficients of x[t] = ar1*x[t-1] + ar2*x[t-2] + ..., without a leading 1."
         )
     return phi, theta, count
 

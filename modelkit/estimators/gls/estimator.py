@@ -150,7 +150,7 @@ def _require_enough_rows(structure: Structure, df_resid: int) -> None:
     if count > MOST_PARAMETERS or count >= df_resid:
         limit = f"gls takes at most {MOST_PARAMETERS}" if count < df_resid else f"the residual df are only {df_resid}"
         raise ModelError(
-            f"The correlation and variance have {counted(count, 'parameter')} besides σ², and {limit}. "
+            f"The correlation and variance have {counted(count, 'parameter')} besides sigma, and {limit}. "
             "Use a simpler structure."
         )
 
@@ -168,6 +168,6 @@ def _warn_of_doubts(fit: GlsResults) -> None:
         )
     if not 0 < fit.scale < np.inf:
         warn(
-            f"σ is the standard deviation where the variance function is 1, too far from the values of "
+            f"sigma is the standard deviation where the variance function is 1, too far from the values of "
             f"{fit._variance._label} to be written as a number. Only scale and deviance suffer; centre it to see them."
         )
