@@ -1,15 +1,17 @@
 """A design's rows, arranged by group and in time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from modelkit.clock.calendars import TimeType
+from modelkit.clock.steps import Spacing, read_spacing
 from modelkit.errors import ModelError, listing
 from modelkit.formula.design import Design
-from modelkit.formula.factor import Factor, label_of
+from modelkit.formula.factor import Factor
 from modelkit.formula.frame import as_factor
 from modelkit.formula.nodes import Name
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
@@ -33,12 +35,25 @@ class Patterns:
 
 
 @dataclass(frozen=True)
-class Gaps:
+class Lags:
     """The time from each row back to the one before it in its group."""
 
     lengths: FloatArray  # the distinct ones, rising
     of_row: IntArray  # positions in `lengths`; one past its end for a group's first row
     counts: IntArray
+
+    @staticmethod
+    def of(lengths: FloatArray, starts: IntArray) -> "Lags":
+        """From a length for each row; those of the groups' first rows do not count."""
+        lengths = lengths.copy()
+        lengths[starts] = np.nan
+        of_row, distinct = pd.factorize(lengths, sort=True)
+        of_row[starts] = len(distinct)
+        return Lags(distinct, of_row, np.bincount(of_row)[:-1])
+
+    @property
+    def are_whole(self) -> bool:
+        return bool(((np.abs(self.lengths - np.rint(self.lengths)) <= 1e-6) & (self.lengths > 0.5)).all())
 
     @property
     def typical(self) -> float:
@@ -52,11 +67,12 @@ class Panel:
 
     order: IntArray  # the design's rows
     sizes: IntArray  # of the groups, rising
-    time: FloatArray
+    time: FloatArray  # as the design has it: dates are days since 1970
     time_name: str | None = None  # None if time is the order of the rows
     group_name: str | None = None
     time_levels: tuple[str, ...] = ()  # if time counts the levels of a factor
     time_is_text: bool = False
+    time_type: TimeType = TimeType()  # noqa: RUF009
 
     @staticmethod
     def of(design: Design, counted: BoolArray | None = None) -> "Panel":
@@ -69,7 +85,9 @@ class Panel:
         order = rows[np.lexsort((time[rows], codes[rows], sizes[codes[rows]]))]
         is_text = bool(levels) and design.inputs["time"].origin == "text"
         names = _input_name(design, "time"), _input_name(design, "groups")
-        panel = Panel(order, np.sort(sizes[sizes > 0]), time[order], *names, levels, is_text)
+        source = design.recipe.inputs.get("time")
+        time_type = TimeType() if source is None else TimeType.of(design.data, source.source)
+        panel = Panel(order, np.sort(sizes[sizes > 0]), time[order], *names, levels, is_text, time_type)
         _refuse_repeated_times(panel, design)
         return panel
 
@@ -97,12 +115,29 @@ class Panel:
         return float((self.time[self.starts + self.sizes - 1] - self.time[self.starts]).max())
 
     @cached_property
-    def gaps(self) -> Gaps:
-        steps = np.diff(self.time, prepend=np.nan)
-        steps[self.starts] = np.nan
-        of_row, lengths = pd.factorize(steps, sort=True)
-        of_row[self.starts] = len(lengths)
-        return Gaps(lengths, of_row, np.bincount(of_row)[:-1])
+    def elapsed(self) -> Lags:
+        """In the units of `time`."""
+        return Lags.of(np.diff(self.time, prepend=np.nan), self.starts)
+
+    @cached_property
+    def spacing(self) -> Spacing | None:
+        """The grid of the times, if they have one. Numbers that lie whole units apart need none: the step is 1."""
+        if self.time_type.dtype.kind not in "Mm" and self.elapsed.are_whole:
+            return None
+        return read_spacing(self.time, self.time_type, self.starts)
+
+    @cached_property
+    def gaps(self) -> Lags:
+        """In steps."""
+        return self.elapsed if self.spacing is None else Lags.of(self.spacing.jumps, self.starts)
+
+    @cached_property
+    def in_steps(self) -> "Panel":
+        """The same rows, with time counted in steps from each group's first."""
+        if self.spacing is None:
+            return self
+        steps = self.spacing.jumps.cumsum()
+        return replace(self, time=steps - np.repeat(steps[self.starts], self.sizes), time_type=TimeType())
 
     @cached_property
     def visit_times(self) -> FloatArray:
@@ -136,12 +171,18 @@ class Panel:
         return np.add.reduceat(values.T, self.starts, axis=-1).T
 
     def time_label(self, time: float) -> str:
-        return self.time_levels[int(time)] if self.time_levels else label_of(time)
+        return self.time_levels[int(time)] if self.time_levels else self.time_type.label(time)
 
     def order_lines(self) -> list[str]:
         """For a summary: the note that time was not given."""
         within = "" if self.group_name is None else " within each group"
         return [f"Time is the order of the rows{within}."] if self.time_name is None else []
+
+    def step_lines(self) -> list[str]:
+        """For a summary: how time was counted."""
+        if self.spacing is None:
+            return self.order_lines()
+        return [f"Time is {self.time_name}, in steps of {self.spacing.step}."]
 
 
 def _input_name(design: Design, option: str) -> str | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelkit.correlation.panel import Panel
+from modelkit.correlation.panel import Lags, Panel
 from modelkit.correlation.structures import Correlation, Moments
 from modelkit.correlation.whitening import ArmaRoot, MarkovRoot, PatternRoot, Root
 from modelkit.errors import ModelError, check_count
@@ -30,6 +30,9 @@ class Serial(Correlation):
                 "Give numbers, dates, or a categorical with its levels in order."
             )
 
+    def _notes(self, free: FloatArray, panel: Panel) -> list[str]:
+        return panel.step_lines()
+
 
 @dataclass(frozen=True)
 class Markov(Serial):
@@ -43,8 +46,12 @@ class Markov(Serial):
     def _free(self, typical: float, panel: Panel) -> FloatArray:
         """From the correlation across the typical gap, with the sign of φ."""
 
+    def _gaps(self, panel: Panel) -> Lags:
+        """In the unit across which the correlation is φ."""
+        return panel.gaps
+
     def _typical(self, free: FloatArray, panel: Panel) -> float:
-        return float(self._at(free, np.array([panel.gaps.typical]), panel)[0])
+        return float(self._at(free, np.array([self._gaps(panel).typical]), panel)[0])
 
     def _names(self, panel: Panel) -> list[str]:
         return ["Phi"]
@@ -56,7 +63,7 @@ class Markov(Serial):
         return self._at(free, np.ones(1), panel)
 
     def _root(self, free: FloatArray, panel: Panel) -> MarkovRoot:
-        return MarkovRoot(panel, self._at(free, panel.gaps.lengths, panel))
+        return MarkovRoot(self._gaps(panel), self._at(free, self._gaps(panel).lengths, panel))
 
     def _margin(self, free: FloatArray, panel: Panel) -> float:
         return 1 - abs(self._typical(free, panel))
@@ -64,7 +71,7 @@ class Markov(Serial):
     def _match(self, panel: Panel, values: FloatArray, weights: FloatArray, floor: float) -> Moments:
         def over_pairs(x: FloatArray, by_gap: FloatArray) -> float:
             """Σ xᵢxⱼRᵢⱼ over j < i, by a recursion that never lists the pairs."""
-            return float(np.einsum("i,i->", x, MarkovRoot(panel, by_gap).accumulate(x[:, None])[:, 0] - x))
+            return float(np.einsum("i,i->", x, MarkovRoot(self._gaps(panel), by_gap).accumulate(x[:, None])[:, 0] - x))
 
         def misfit(free: FloatArray) -> float:
             """Σ wᵢwⱼ(valueᵢ·valueⱼ − Rᵢⱼ)², less a constant."""
@@ -79,13 +86,14 @@ class Markov(Serial):
         return Moments(free, margin)
 
     def _notes(self, free: FloatArray, panel: Panel) -> list[str]:
-        if panel.gaps.typical == 1:
-            return panel.order_lines()
-        gap, correlation = format_number(panel.gaps.typical, 4), format_number(self._typical(free, panel), 4)
-        return [
-            *panel.order_lines(),
-            f"That is for one unit of time; across the median gap, {gap}, it is {correlation}.",
-        ]
+        lines, typical = self._time_lines(panel), self._gaps(panel).typical
+        if typical == 1:
+            return lines
+        gap, correlation = format_number(typical, 4), format_number(self._typical(free, panel), 4)
+        return [*lines, f"The estimate is for one unit of time; across the median gap, {gap}, it is {correlation}."]
+
+    def _time_lines(self, panel: Panel) -> list[str]:
+        return panel.step_lines()
 
 
 @dataclass(frozen=True)
@@ -128,12 +136,23 @@ class AR1(Markov):
 
 @dataclass(frozen=True)
 class CAR1(Markov):
-    """First-order autoregression in continuous time: φ^|s − t| with 0 < φ < 1, for any times."""
+    """First-order autoregression in continuous time: φ^|s − t| with 0 < φ < 1, for any times.
+
+    Dates count in the days that have passed, so February is shorter than March. Periods count in their steps.
+    """
 
     _title = "Continuous AR(1)"
 
+    def _gaps(self, panel: Panel) -> Lags:
+        return panel.gaps if panel.time_type.is_period else panel.elapsed
+
+    def _time_lines(self, panel: Panel) -> list[str]:
+        if panel.time_type.is_period:
+            return panel.step_lines()
+        return [f"Time is {panel.time_name}, in days."] if panel.time_type.dtype.kind in "Mm" else panel.order_lines()
+
     def _at(self, free: FloatArray, lags: FloatArray, panel: Panel) -> FloatArray:
-        return np.asarray(np.exp(-np.exp(free[0]) * lags / panel.gaps.typical))
+        return np.asarray(np.exp(-np.exp(free[0]) * lags / self._gaps(panel).typical))
 
     def _free(self, typical: float, panel: Panel) -> FloatArray:
         return np.log([-np.log(typical)])
@@ -166,6 +185,12 @@ class ARMA(Serial):
     def _check(self, panel: Panel) -> None:
         super()._check(panel)
         _require_whole_steps(panel, self._title)
+        panel = panel.in_steps
+        if not self.p and self.q < panel.gaps.lengths[0]:
+            raise ModelError(
+                f"Under {self._title} rows more than {self.q} apart are independent, and no two times are nearer than "
+                f"{panel.gaps.lengths[0]:g}, so the data say nothing of it. Number the visits 1, 2, 3, …"
+            )
         if self.p + self.q > panel.longest_span:
             raise ModelError(
                 f"{self._title} has {self.p + self.q} parameters, but no lag in the data is longer than "
@@ -200,7 +225,7 @@ class ARMA(Serial):
         return -high, high
 
     def _root(self, free: FloatArray, panel: Panel) -> Root:
-        ar, ma = self._polynomials(free)
+        (ar, ma), panel = self._polynomials(free), panel.in_steps
         if panel.largest > SMALL_GROUP:
             return ArmaRoot(panel, ar, ma)
         covariances, times = arma.autocovariances(ar, ma, round(panel.longest_span)), panel.visit_times
@@ -223,10 +248,8 @@ _FIRST_PARTIALS = ((0.2, 1), (0.7, 1), (0.4, -1))  # sizes across the shortest g
 
 
 def _require_whole_steps(panel: Panel, title: str) -> None:
-    lengths = panel.gaps.lengths
-    broken = lengths[(np.abs(lengths - np.rint(lengths)) > 1e-6) | (lengths < 0.5)]
-    if broken.size:
+    if not panel.gaps.are_whole:
         raise ModelError(
-            f"{title} needs times that are whole steps apart, and {panel.time_name} has a gap of {broken[0]:g}. "
+            f"{title} needs times that are whole steps apart, and those of {panel.time_name} lie on no even grid. "
             "Number the visits, or use correlation='car1' for continuous time."
         )

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from modelkit.correlation.panel import Panel
+from modelkit.correlation.panel import Lags, Panel
 from modelkit.numerics import arma
 from modelkit.numerics.arma_gaps import Gaps
 from modelkit.numerics.arrays import FloatArray, IntArray
@@ -56,11 +56,11 @@ class TriangularRoot(Root):
 class MarkovRoot(Root):
     """eᵢ = rᵢ·eᵢ₋₁ + √(1 − rᵢ²)·zᵢ, where rᵢ depends on the gap before row i and is 0 where a group starts."""
 
-    panel: Panel
+    gaps: Lags
     by_gap: FloatArray
 
     def _by_row(self) -> tuple[FloatArray, FloatArray]:
-        r, of_row = np.append(self.by_gap, 0), self.panel.gaps.of_row
+        r, of_row = np.append(self.by_gap, 0), self.gaps.of_row
         return r[of_row], np.sqrt(1 - r**2)[of_row]
 
     def whiten(self, columns: FloatArray) -> tuple[FloatArray, float]:
@@ -68,7 +68,7 @@ class MarkovRoot(Root):
         white = np.array(columns, order="F")
         white[1:] -= r[1:, None] * columns[:-1]
         white /= spread[:, None]
-        return white, float(self.panel.gaps.counts @ np.log1p(-(self.by_gap**2)))
+        return white, float(self.gaps.counts @ np.log1p(-(self.by_gap**2)))
 
     def draw(self, rng: np.random.Generator, n: int) -> FloatArray:
         return self.accumulate(self._by_row()[1][:, None] * rng.standard_normal((n, 1)))
@@ -76,7 +76,7 @@ class MarkovRoot(Root):
     def accumulate(self, columns: FloatArray) -> FloatArray:
         """sᵢ = xᵢ + rᵢ·sᵢ₋₁, which is Σ Rᵢⱼxⱼ over j ≤ i."""
         band = np.ones((2, len(columns)), order="F")
-        band[1, :-1] = np.append(-self.by_gap, 0)[self.panel.gaps.of_row[1:]]
+        band[1, :-1] = np.append(-self.by_gap, 0)[self.gaps.of_row[1:]]
         return np.asarray(lapack.dtbtrs(band, columns, uplo="L", diag="U")[0])
 
 

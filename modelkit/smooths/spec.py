@@ -1,10 +1,12 @@
 """What a smooth or random term asks for, before it has seen any data."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
+from modelkit.clock.calendars import TimeType
 from modelkit.errors import ModelError
+from modelkit.formula.frame import Frame
 from modelkit.formula.nodes import Node
 from modelkit.formula.recipe import RowInput
 
@@ -29,6 +31,11 @@ class Spec:
     sp: tuple[float, ...] = ()  # negative where it is to be estimated
     fx: bool = False
     prior: tuple[float, float] | None = None  # the shape and rate of the gamma prior of 1/variance
+    time_type: TimeType = TimeType()  # noqa: RUF009
+
+    def reading(self, data: Frame) -> "Spec":
+        """With the type of the first variable, from which a walk or a season knows dates."""
+        return replace(self, time_type=TimeType.of(data, self.variables[0])) if self.variables else self
 
     @property
     def label(self) -> str:

@@ -2,20 +2,21 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
+from modelkit.clock.grid import Grid
+from modelkit.clock.steps import MOST_EMPTY
 from modelkit.formula.values import Variable
 from modelkit.numerics.arma import recursive_sum
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
 from modelkit.numerics.indexed import Indexed
-from modelkit.smooths.basis import Lattice, Values
+from modelkit.smooths.basis import Basis, Lattice, Values
 from modelkit.smooths.spec import Spec
 
-SLACK = 0.15  # of a step; it lets months of 28 to 31 days count as even steps
-MOST_EMPTY = 1000  # time points for each one that has data
 LONGEST_FORECAST = 1_000_000
 
 
@@ -24,9 +25,12 @@ class TimeEffect(Lattice):
 
     def __init__(self, spec: Spec, values: Values) -> None:
         super().__init__(spec, values)
-        self.times = np.unique(self.numbers(values)[0])
-        self.places = np.append(0, np.cumsum(self._count_steps(np.diff(self.times))))
-        self.size = int(self.places[-1]) + 1
+        clock = Grid.of(self.numbers(values)[0], spec.time_type)
+        if clock is None or clock.size > MOST_EMPTY * len(clock.times):
+            raise spec.refusal(
+                f"the values of {spec.variables[0]} do not lie on an even grid. Round them, or use a spline."
+            )
+        self.clock, self.size = clock, clock.size
         if self.size <= self.memory:
             raise spec.refusal(f"there are {self.size} time points, and this term needs more than {self.memory}.")
         require_memory(50.0 * self.size * (self.memory + 8), f"The term {spec.text}", "Use coarser time points.")
@@ -44,31 +48,16 @@ class TimeEffect(Lattice):
     def stencil(self) -> FloatArray:
         return np.asarray(np.diff(np.eye(self.memory + 1), self.memory, axis=0)[0])
 
-    def _count_steps(self, gaps: FloatArray) -> IntArray:
-        """Each gap as a number of steps. A step is the shortest gap, or for whole numbers their common divisor."""
-        if not gaps.size:
-            return np.arange(0)
-        steps = gaps / gaps[gaps < 1.2 * gaps.min()].mean()
-        if np.abs(steps - steps.round()).max() > SLACK and (gaps == gaps.round()).all() and gaps.max() < 2**53:
-            steps = gaps / np.gcd.reduce(gaps.astype(np.int64))
-        if np.abs(steps - steps.round()).max() > SLACK or steps.mean() > MOST_EMPTY:
-            raise self.spec.refusal(
-                f"the values of {self.spec.variables[0]} do not lie on an even grid. Round them, or use a spline."
-            )
-        return np.asarray(steps.round().astype(np.intp))
-
     def _positions(self, values: Values) -> IntArray:
         """Each row's place on the grid, which continues beyond both ends."""
-        (times,) = self.numbers(values)
-        inside = np.clip(times, self.times[0], self.times[-1])
-        step = (self.times[-1] - self.times[0]) / (self.size - 1)
-        beyond = (times - inside) / step
-        places = np.interp(inside, self.times, self.places) + beyond
-        if (np.abs(beyond) > LONGEST_FORECAST).any():
+        (times,), step = self.numbers(values), self.clock.step
+        places = self.clock.places_of(times)
+        if (between := np.isnan(places)).any():
+            time = step.type.label(times[between][0])
+            raise self.spec.refusal(f"{time} lies between the time points, which are {step} apart.")
+        if (np.abs(places - places.clip(0, self.size - 1)) > LONGEST_FORECAST).any():
             raise self.spec.refusal(f"a forecast can reach at most {LONGEST_FORECAST:,} steps.")
-        if (between := np.abs(places - places.round()) > 2 * SLACK).any():
-            raise self.spec.refusal(f"{times[between][0]:g} lies between the time points, which are {step:g} apart.")
-        return np.asarray(places.round().astype(np.intp))
+        return places.astype(np.intp)
 
     def _response(self, steps: int) -> FloatArray:
         """How one shock carries on over this many steps."""
@@ -106,7 +95,13 @@ class TimeEffect(Lattice):
         return np.asarray(np.append(0, np.cumsum(self._response(int(beyond.max(initial=1))) ** 2))[beyond])
 
     def grid(self, values: Values) -> list[Variable]:
-        return [np.interp(np.arange(self.size), self.places, self.times)]
+        return [self.clock.times_at(np.arange(self.size))]
+
+
+def step_lines(bases: Iterable[Basis]) -> list[str]:
+    """For a summary: the step of each variable that a walk or a season takes for its time."""
+    steps = {str(basis.spec.variables[0]): basis.clock.step for basis in bases if isinstance(basis, TimeEffect)}
+    return [f"Time is {name}, in steps of {step}." for name, step in steps.items()]
 
 
 class FirstOrderWalk(TimeEffect):

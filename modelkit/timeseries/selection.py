@@ -1,13 +1,15 @@
 """Choose an ARIMA order as Hyndman and Khandakar (2008) do: differences by tests, the rest by a stepwise search."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from modelkit.numerics.arrays import FloatArray
 from modelkit.timeseries.correlogram import lagged_products
-from modelkit.timeseries.estimation import maximise
+from modelkit.timeseries.estimation import Estimate, maximise
 from modelkit.timeseries.likelihood import ArimaLikelihood
 from modelkit.timeseries.order import Order
 from modelkit.timeseries.trend import centred_average
@@ -17,24 +19,16 @@ STRONG_SEASON = 0.64
 MOST = {"p": 5, "q": 5, "P": 2, "Q": 2}
 LEAST_ROOT = 1.01  # a model with a root nearer the unit circle is passed over
 SEARCH_TOLERANCE = 1e-4
+MOVES = ((-1, 0), (0, -1), (1, 0), (0, 1), (-1, -1), (-1, 1), (1, -1), (1, 1))  # of p and q: single ones first
 
 
 def kpss_statistic(values: FloatArray) -> float:
     """Σ Sₜ² / (n²s²), with Sₜ the partial sums about the mean and s² Newey and West's long-run variance."""
     n, centred = len(values), values - values.mean()
-    return float(np.sum(np.cumsum(centred) ** 2) / (n**2 * _long_run_variance(centred, int(3 * math.sqrt(n) / 13))))
-
-
-def _long_run_variance(centred: FloatArray, lags: int) -> float:
-    gamma = lagged_products(centred, lags) / len(centred)
-    return float(2 * (1 - np.arange(lags + 1) / (lags + 1)) @ gamma - gamma[0])
-
-
-def has_drift(differences: FloatArray) -> bool:
-    """Whether their mean lies more than three standard errors from 0."""
-    values = differences[~np.isnan(differences)]
-    n = len(values)
-    return n > 5 and bool(n * values.mean() ** 2 > 9 * _long_run_variance(values - values.mean(), math.isqrt(n)))
+    lags = int(3 * math.sqrt(n) / 13)
+    gamma = lagged_products(centred, lags) / n
+    long_run = 2 * (1 - np.arange(lags + 1) / (lags + 1)) @ gamma - gamma[0]
+    return float(np.sum(np.cumsum(centred) ** 2) / (n**2 * long_run))
 
 
 def count_differences(series: FloatArray) -> int:
@@ -64,34 +58,49 @@ def is_estimable(likelihood: ArimaLikelihood, order: Order) -> bool:
     return likelihood.n > order.count + likelihood.rank + 1 and counted[-1] - counted[0] >= order.reach
 
 
-def search(likelihood: ArimaLikelihood, base: Order, seasonal: bool) -> Order:
-    """Move to the neighbour of least AICc until none is better. P and Q are searched only if `seasonal`."""
-    scores: dict[Order, float] = {}
-    starts = [{"p": p, "q": q, "P": min(p, 1), "Q": min(q, 1)} for p, q in ((0, 0), (1, 0), (0, 1), (2, 2))]
-    candidates = [replace(base, **(s if seasonal else {"p": s["p"], "q": s["q"]})) for s in starts]
+def search(likelihoods: Sequence[ArimaLikelihood], base: Order, seasonal: bool) -> Estimate:
+    """From the best of a few small models, move to the first neighbour of lower AICc until there is none.
+
+    The likelihoods are those with a constant and without, or only one. P and Q are searched only if `seasonal`.
+    """
+    n = int(likelihoods[0].gaps.observed.sum())
+    most = {name: min(MOST[name], n // 3, base.period - 1 if seasonal else n) for name in "pq"}
+    most |= {name: min(MOST[name], n // (3 * base.period)) for name in "PQ" if seasonal}
+
+    @cache
+    def score(model: tuple[Order, ArimaLikelihood]) -> float:
+        order, likelihood = model
+        if not is_estimable(likelihood, order):
+            return math.inf
+        estimate = maximise(likelihood, order, SEARCH_TOLERANCE)
+        return estimate.aicc if _is_sound(estimate) else math.inf
+
+    def small(p: int, q: int) -> Order:
+        wanted = {"p": p, "q": q, "P": min(p, 1), "Q": min(q, 1)}
+        return replace(base, **{name: min(wanted[name], most[name]) for name in most})
+
+    starts = [(small(p, q), likelihoods[0]) for p, q in ((0, 0), (2, 2), (1, 0), (0, 1))]
+    best = min([*starts, (small(0, 0), likelihoods[-1])], key=score)
     while True:
-        scores |= {order: _score(likelihood, order) for order in candidates}
-        best = min(scores, key=lambda order: scores[order])
-        candidates = [order for order in _neighbours(best, seasonal) if order not in scores]
-        if not candidates:
-            return best
+        order, likelihood = best
+        near = [(other, likelihood) for other in _neighbours(order, most)] + [(order, other) for other in likelihoods]
+        better = next((model for model in near if score(model) < score(best)), None)
+        if better is None:
+            return maximise(likelihood, order)
+        best = better
 
 
-def _score(likelihood: ArimaLikelihood, order: Order) -> float:
-    if not is_estimable(likelihood, order):
-        return math.inf
-    estimate = maximise(likelihood, order, SEARCH_TOLERANCE)
-    is_sound = estimate.converged and min(order.nearest_roots(estimate.coef)) >= LEAST_ROOT
-    return estimate.aicc if is_sound else math.inf
+def _is_sound(estimate: Estimate) -> bool:
+    ar, ma = estimate.order.multiplied_out(estimate.coef)
+    roots = Order(p=len(ar), q=len(ma)).nearest_roots(np.append(ar, ma))
+    return estimate.converged and min(roots) >= LEAST_ROOT
 
 
-def _neighbours(order: Order, seasonal: bool) -> list[Order]:
-    """The orders with p or q or both moved by one, and the same for P and Q."""
-    found = []
-    for ar, ma in [("p", "q"), ("P", "Q")] if seasonal else [("p", "q")]:
-        ar_now, ma_now = getattr(order, ar), getattr(order, ma)
-        for i in range(max(ar_now - 1, 0), min(ar_now + 1, MOST[ar]) + 1):
-            found += [
-                replace(order, **{ar: i, ma: j}) for j in range(max(ma_now - 1, 0), min(ma_now + 1, MOST[ma]) + 1)
-            ]
-    return found
+def _neighbours(order: Order, most: dict[str, int]) -> Iterator[Order]:
+    """The orders with P or Q or both moved by one, and then the same for p and q."""
+    counts = {"p": order.p, "q": order.q, "P": order.P, "Q": order.Q}
+    for pair in ("PQ", "pq") if "P" in most else ("pq",):
+        for move in MOVES:
+            moved = {name: counts[name] + change for name, change in zip(pair, move, strict=True)}
+            if all(0 <= count <= most[name] for name, count in moved.items()):
+                yield replace(order, **moved)

@@ -133,7 +133,7 @@ def test_absent_times_are_gaps_and_rows_may_come_in_any_order():
 )
 def test_forecasts_continue_the_dates(times):
     fit = arima(series("arma").assign(date=times[:48]).drop([3, 20]), (1, 0, 0), time="date")
-    assert list(fit.forecast(2).index) == list(pd.to_datetime(times[48:], utc=True).tz_localize(None))
+    pd.testing.assert_series_equal(pd.Series(fit.forecast(2).index), pd.Series(times[48:], name="date"))
     assert_close(fit.params, arima(series("arma").drop([3, 20]), (1, 0, 0), time="t").params)
 
 
@@ -228,10 +228,27 @@ def test_plot_fit_shows_the_one_step_predictions():
         fit.predict(5)
 
 
-def test_the_automatic_order_warns_of_a_drift_that_the_formula_lacks():
+def test_a_chosen_drift_is_time_in_the_formula():
     steps = np.random.default_rng(0).normal(size=80)
-    drifting = pd.DataFrame({"y": np.cumsum(1 + steps), "t": np.arange(80)})
-    with pytest.warns(mk.ModelWarning, match="drifts"):
-        arima(drifting, "auto")
-    assert not arima(drifting, "auto", "y ~ t").warnings
-    assert not arima(drifting.assign(y=np.cumsum(steps)), "auto").warnings
+    drifting = pd.DataFrame({"y": np.cumsum(1 + steps), "t": np.arange(80), "x": steps[::-1]}).drop(30)
+    chosen = arima(drifting, "auto", "y ~ x", time="t")
+    written = arima(drifting, chosen.order, "y ~ t + x", time="t")
+    assert list(chosen.params.index[-2:]) == ["drift", "x"] and "with drift" in str(chosen.summary())
+    new = {"t": [80, 81], "x": [0.5, -1]}
+    for read in (
+        lambda fit: [fit.params, fit.bse],
+        lambda fit: fit.forecast(2, new),
+        lambda fit: fit.predict_interval(new),
+        lambda fit: fit.predict_interval(),
+        lambda fit: fit.simulate(1, seed=1),
+    ):
+        assert_close(read(chosen), read(written), rtol=1e-5, atol=1e-7)
+    assert "drift" not in arima(drifting, "auto", "y ~ t").params
+    assert "drift" not in arima(drifting.assign(y=np.cumsum(np.delete(steps, 30))), "auto").params
+
+
+def test_a_chosen_zero_mean_is_the_formula_without_one():
+    data = {"y": mk.timeseries.simulate_arma(100, [0.6], seed=2)}
+    chosen = arima(data, "auto")
+    assert "with zero mean" in str(chosen.summary()) and "intercept" not in chosen.params
+    assert_close(chosen.forecast(3), arima(data, chosen.order, "y ~ 0").forecast(3), rtol=1e-5)

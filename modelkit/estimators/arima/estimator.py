@@ -1,6 +1,7 @@
 """The options of `arima`, and its fit."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -14,6 +15,7 @@ from modelkit.formula.design import Design
 from modelkit.numerics.arma_gaps import Gaps
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.covariance import Covariance
+from modelkit.numerics.model_matrix import ModelMatrix
 from modelkit.results.estimator import Abilities, Estimator
 from modelkit.timeseries import selection
 from modelkit.timeseries.estimation import Estimate, covariance_root, maximise
@@ -29,7 +31,8 @@ class Arima(Estimator):
 
     B steps back in time, φ(B) = 1 − φ₁B − … and θ(B) = 1 + θ₁B + …, as in R. Differencing removes the intercept.
 
-    order: (p, d, q), or "auto" (the default): d by the KPSS test, then p and q by a stepwise search of AICc.
+    order: (p, d, q), or "auto" (the default): d by the KPSS test, then p and q by a stepwise search of AICc,
+        which also tries a drift (if d + D = 1) and a zero mean (for `y ~ 1`).
     seasonal: (P, D, Q, period), or None (the default). With order="auto", the period alone has P, D and Q chosen too.
     time: a column's name or an array, of numbers or dates on a regular grid that may have gaps. By default time is
         the order of the rows. A row with a missing value is a gap.
@@ -80,9 +83,11 @@ class Arima(Estimator):
     def fit(self, design: Design) -> ArimaResults:
         timeline, order = Timeline.of(design), self._given()
         if self.order == "auto":
-            order = self._chosen(design, timeline, order)
-        likelihood = _likelihood(design, timeline, order)
-        estimate = maximise(likelihood, order)
+            estimate, constant = self._chosen(design, timeline, order)
+        else:
+            constant = _own_constant(design, order)
+            estimate = maximise(_likelihood(design, timeline, order, constant), order)
+        likelihood, order = estimate.likelihood, estimate.order
         _warn_of_unit_roots(estimate)
         aliased = np.append(np.zeros(order.count, dtype=bool), likelihood.aliased)
         coef = np.where(aliased, np.nan, np.append(estimate.coef, likelihood.beta(estimate.profile)))
@@ -106,6 +111,7 @@ class Arima(Estimator):
             _llf=estimate.llf,
             _terms_in_likelihood=likelihood.n,
             _is_chosen=self.order == "auto",
+            _constant=constant,
         )
 
     def _given(self) -> Order:
@@ -114,7 +120,8 @@ class Arima(Estimator):
         seasonal = (0, 0, 0, self.seasonal) if isinstance(self.seasonal, int) else self.seasonal or (0, 0, 0, 1)
         return Order(*plain, *seasonal)
 
-    def _chosen(self, design: Design, timeline: Timeline, order: Order) -> Order:
+    def _chosen(self, design: Design, timeline: Timeline, order: Order) -> tuple[Estimate, str | None]:
+        """The fit of the chosen order, and the name of its constant."""
         searches_season, period = isinstance(self.seasonal, int), order.period
         if searches_season:
             _require_length(design.n, period + 2, f"a season of {period}")
@@ -125,9 +132,21 @@ class Arima(Estimator):
         for _ in range(order.D):
             series = series[period:] - series[:-period]
         order = replace(order, d=selection.count_differences(series))
-        if order.d + order.D == 1 and selection.has_drift(np.diff(series, order.d)):
-            warn("The series drifts, and the forecasts will not. For a drift, put time in the formula, as in 'y ~ t'.")
-        return selection.search(_likelihood(design, timeline, order), order, searches_season)
+        own = _own_constant(design, order)
+        likelihoods = {own: _likelihood(design, timeline, order, own)}
+        if own and design.matrix.p == 1:  # beside regressors, the intercept stays
+            likelihoods[None] = _likelihood(design, timeline, order, None)
+        elif design.formula.intercept and order.d + order.D == 1:
+            with suppress(ModelError):  # too short for a drift, or nothing but one
+                drifting = _likelihood(design, timeline, order, "drift")
+                if drifting.rank > likelihoods[own].rank:
+                    likelihoods = {"drift": drifting, **likelihoods}
+        estimate = selection.search(list(likelihoods.values()), order, searches_season)
+        return estimate, next(name for name, likelihood in likelihoods.items() if likelihood is estimate.likelihood)
+
+
+def _own_constant(design: Design, order: Order) -> str | None:
+    return "intercept" if design.formula.intercept and not order.lost else None
 
 
 def _whole_numbers(option: str, value: Any, parts: tuple[str, ...], example: str) -> tuple[int, ...]:
@@ -137,7 +156,7 @@ def _whole_numbers(option: str, value: Any, parts: tuple[str, ...], example: str
     return tuple(check_count(f"{part} in {option}", item, least=0) for part, item in zip(parts, given, strict=True))
 
 
-def _likelihood(design: Design, timeline: Timeline, order: Order) -> ArimaLikelihood:
+def _likelihood(design: Design, timeline: Timeline, order: Order, constant: str | None) -> ArimaLikelihood:
     """The likelihood on the grid of times, once it is clear that the series is long enough and fits in memory."""
     y, matrix, span = design.y, design.matrix, timeline.span
     _require_length(design.n, order.lost + order.count + 2, str(order))
@@ -145,6 +164,10 @@ def _likelihood(design: Design, timeline: Timeline, order: Order) -> ArimaLikeli
     depth = order.reach + order.lost + 1
     values = 4 * depth**2 + span * (8 * matrix.p + depth * (4 if span == design.n else 30))
     require_memory(values, f"{order} on {span:,} times", "Model a long season with sines and cosines as regressors.")
+    if constant == "drift":
+        matrix = ModelMatrix.from_array(np.insert(matrix.to_array(), 1, timeline.steps, axis=1), intercept=True)
+    elif constant != _own_constant(design, order):
+        matrix = ModelMatrix(design.n, 0, ())
     if (np.diff(timeline.steps) < 0).any():
         by_time = np.argsort(timeline.steps)
         y, matrix = y[by_time], matrix.take(by_time)
@@ -158,7 +181,7 @@ def _likelihood(design: Design, timeline: Timeline, order: Order) -> ArimaLikeli
 
 def _ordinary_residuals(design: Design, timeline: Timeline) -> FloatArray:
     """The standardised residuals of least squares, on the grid of times."""
-    likelihood = _likelihood(design, timeline, Order())
+    likelihood = _likelihood(design, timeline, Order(), _own_constant(design, Order()))
     return np.where(likelihood.gaps.observed, likelihood.columns[:, -1], np.nan)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from modelkit.errors import ModelError, check_alpha, check_choice, check_count, counted, listing, warn
 from modelkit.estimators.arima.report import backshift_equation, estimates_over_errors, stacked
-from modelkit.estimators.arima.timeline import Timeline, distinct_steps
+from modelkit.estimators.arima.timeline import Timeline
 from modelkit.formula.design import Rows
 from modelkit.formula.evaluate import Evaluator
 from modelkit.formula.frame import Frame
@@ -54,6 +54,7 @@ class ArimaResults(RegressionResults, Likelihood):
     _llf: float
     _terms_in_likelihood: int
     _is_chosen: bool
+    _constant: str | None  # the name of the first regression coefficient, if it is "intercept" or "drift"
 
     @property
     def order(self) -> tuple[int, int, int]:
@@ -133,7 +134,8 @@ class ArimaResults(RegressionResults, Likelihood):
         self, steps: int, newdata: object = None, *, alpha: float = 0.05, ax: "Axes | None" = None
     ) -> "Figure":
         """The series, continued by `forecast` and its interval."""
-        ahead = self.forecast(steps, newdata, alpha).set_axis(self._timeline.future(int(steps)))
+        ahead = self.forecast(steps, newdata, alpha)
+        ahead = ahead.set_axis(self._timeline.axis(self._timeline.length + np.arange(len(ahead)))[0])
         (figure, ax), (times, label) = one_panel(ax), self._grid_times()
         title = f"Forecast from {self._order}, with {100 * (1 - alpha):g}% interval"
         draw_forecast(ax, times, self._timeline.on_grid(self.design.y), ahead, (label, self._response_name, title))
@@ -146,6 +148,7 @@ class ArimaResults(RegressionResults, Likelihood):
         if len(self._coef) == k:
             return Equation(*backshift_equation(self._order, coef, response))
         names: list[str | None] = [None] * self._has_mean + list(self._names[k + self._has_mean :])
+        names[: self._has_drift] = ["time"] * self._has_drift
         regression = linear_equation(response, names, self._coef[k:].tolist() if estimates else None, [("u", "u")])
         return stacked(regression, backshift_equation(self._order, coef, ("u", "u")))
 
@@ -160,18 +163,28 @@ class ArimaResults(RegressionResults, Likelihood):
         """Xβ alone."""
         if rows is not self.design and self._aliased.any():
             self._warn_if_not_estimable(rows)
-        return rows.matrix @ self._for_matrix(np.nan_to_num(self._coef))
+        return self._regression(rows, np.nan_to_num(self._coef))
 
     def _predictor_variance(self, rows: Rows) -> FloatArray:
-        return np.asarray(np.square(rows.matrix @ self._for_matrix(self._cov.root)).sum(axis=1))
+        return np.asarray(np.square(self._regression(rows, self._cov.root)).sum(axis=1))
 
-    def _for_matrix(self, values: FloatArray) -> FloatArray:
-        """Of one row for each coefficient, those for the model matrix.
+    def _regression(self, rows: Rows, values: FloatArray, steps: FloatArray | None = None) -> FloatArray:
+        """The regressors and the drift, times `values`, which have one row for each coefficient.
 
         An intercept that is differenced away may be anything; the one that centres Xβ saves digits.
         """
-        own, matrix = values[self._order.count :], self.design.matrix
-        return own if len(own) == matrix.p else np.concatenate([-matrix.shift[None, 1:] @ own, own])
+        k, matrix = self._order.count, self.design.matrix
+        own = values[k + self._has_drift :]
+        total = rows.matrix @ (own if len(own) == matrix.p else np.concatenate([-matrix.shift[None, 1:] @ own, own]))
+        if not self._has_drift:
+            return total
+        steps = self._request(rows).steps if steps is None else steps
+        return np.asarray(total + np.multiply.outer(steps, values[k]))
+
+    def _mean_at(self, request: Request) -> FloatArray:
+        if request.rows is not self.design and self._aliased.any():
+            self._warn_if_not_estimable(request.rows)
+        return self._regression(request.rows, np.nan_to_num(self._coef), request.steps)
 
     def _request(self, rows: Rows) -> Request:
         design, clock, own = self.design, self._timeline.clock, self._timeline.steps.astype(float)
@@ -187,7 +200,7 @@ class ArimaResults(RegressionResults, Likelihood):
             return Request(rows, rows.positions.astype(float), y, np.full(design.n, np.nan))
         if clock.name != clock.label:
             raise ModelError("time was given as an array, so new data has none. Name a column, or call forecast.")
-        steps = distinct_steps(clock, rows.data)[rows.kept]
+        steps = clock.steps(rows.data)[rows.kept]
         if y is None:
             return Request(rows, steps, np.full(rows.n, np.nan), own)
         return Request(rows, steps, y, np.where(np.isin(own, steps), np.nan, own))
@@ -209,8 +222,8 @@ class ArimaResults(RegressionResults, Likelihood):
         if len(data) != len(index):
             raise ModelError(f"newdata needs one row for each of the {counted(len(index), 'step')}, not {len(data)}.")
         if clock and clock.name not in data:
-            data.attach(clock.name, index.to_numpy(), "time")
-        elif clock and not np.array_equal(clock.steps(data[clock.name]), ahead):
+            data.attach(clock.name, index, "time")
+        elif clock and not np.array_equal(clock.steps(data), ahead):
             raise ModelError(
                 f"In newdata, {clock.name} must run from {index[0]} to {index[-1]} in steps of {clock}. "
                 "For other times, call predict_interval(newdata, kind='prediction')."
@@ -251,7 +264,7 @@ class ArimaResults(RegressionResults, Likelihood):
 
     def _one_step(self, request: Request) -> tuple[FloatArray, FloatArray]:
         """The predictions, and the variance of their errors for σ² = 1."""
-        mean = self._linear_predictor(request.rows)
+        mean = self._mean_at(request)
         own, new = (self.design.y - self._eta)[:, None], (request.y - mean)[:, None]
         predictions, variances = self._filtered(request, self._coef[: self._order.count], own, new)
         if unknown := int(np.isnan(variances[~np.isnan(request.steps)]).sum()):
@@ -261,12 +274,11 @@ class ArimaResults(RegressionResults, Likelihood):
     def _estimation_variance(self, request: Request) -> FloatArray:
         """The variance that the estimates give the predictions, by the delta method."""
         k, root = self._order.count, self._cov.root
-        moves = self._for_matrix(root)
-        own, new = self.design.matrix @ moves, request.rows.matrix @ moves
+        own, new = self._regression(self.design, root), self._regression(request.rows, root, request.steps)
         changes = new - self._filtered(request, self._coef[:k], own, new)[0]
         if k:
             own = (self.design.y - self._eta)[:, None]
-            new = (request.y - self._linear_predictor(request.rows))[:, None]
+            new = (request.y - self._mean_at(request))[:, None]
             peak, coef = self._order.to_half_free(self._coef[:k]), self._order.from_half_free
             slopes = jacobian(lambda point: self._filtered(request, coef(point), own, new)[0][:, 0], peak)
             changes += slopes @ np.linalg.solve(jacobian(coef, peak), root[:k])
@@ -312,12 +324,21 @@ class ArimaResults(RegressionResults, Likelihood):
 
     @property
     def _has_mean(self) -> bool:
-        return self.design.formula.intercept and not self._order.lost
+        return self._constant == "intercept"
+
+    @property
+    def _has_drift(self) -> bool:
+        return self._constant == "drift"
+
+    @property
+    def _model(self) -> str:
+        is_centred = self._is_chosen and self.design.formula.intercept and not (self._constant or self._order.lost)
+        return f"{self._order}{' with drift' * self._has_drift}{' with zero mean' * is_centred}"
 
     @property
     def _names(self) -> list[str]:
         regressors = self.design.names[int(self.design.formula.intercept) :]
-        return [*self._order.names, *["intercept"] * self._has_mean, *regressors]
+        return [*self._order.names, *filter(None, [self._constant]), *regressors]
 
     @property
     def _test_df(self) -> float:
@@ -338,17 +359,13 @@ class ArimaResults(RegressionResults, Likelihood):
 
     def _grid_times(self) -> tuple[Any, str]:
         """For a plot, the times from the first that is used to the last, and what to call them."""
-        timeline = self._timeline
-        steps = timeline.steps.min() + np.arange(timeline.span)
-        if timeline.clock is None:
-            return steps, "Row"
-        return timeline.clock.after_last(steps - (timeline.length - 1)).to_numpy(), timeline.clock.label
+        return self._timeline.axis(self._timeline.steps.min() + np.arange(self._timeline.span))
 
     def _brief_parts(self) -> Parts:
         llf, aic = (format_number(round(value, 2)) for value in (self.llf, self.aic))
         figures = f"sigma^2 estimated as {format_number(self.scale, 4)}:  log likelihood = {llf},  aic = {aic}"
         table: Parts = [estimates_over_errors(self._names, self._coef, self._inference[0])] if self._names else []
-        chosen: Parts = [f"Chosen by KPSS and AICc: {self._order}", ""] if self._is_chosen else []
+        chosen: Parts = [f"Chosen by KPSS and AICc: {self._model}", ""] if self._is_chosen else []
         return [*chosen, *table, "", figures]
 
     def _summary_parts(self) -> Parts:

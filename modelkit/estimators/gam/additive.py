@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from modelkit.clock.calendars import TimeType
 from modelkit.errors import ModelError, check_alpha, check_choice
 from modelkit.estimators.gam.pictures import draw_term
 from modelkit.estimators.gam.structure import Structure
@@ -230,10 +231,9 @@ class AdditiveResults(GeneralisedResults):
         """Levels as a categorical, and days since 1970 as the dates that they came from."""
         if isinstance(value, Factor):
             return value.to_pandas()
-        column = self.design.data.columns.get(node.name) if isinstance(node, Name) else None
         numbers = value if isinstance(value, np.ndarray) else value.values[:, 0]
-        is_date = isinstance(column, np.ndarray) and column.dtype.kind == "M"
-        return (numbers * 86400e3).round().astype("datetime64[ms]") if is_date else numbers
+        given = TimeType.of(self.design.data, node)
+        return given.as_given(numbers) if given.is_date else numbers
 
     def _family_lines(self) -> str:
         family = self.family

@@ -24,6 +24,7 @@ from modelkit.report.layouts import named_values
 from modelkit.results.base import Parts
 from modelkit.results.generalised import GeneralisedResults
 from modelkit.results.posterior import BayesianResults
+from modelkit.smooths.walks import step_lines
 
 VALUES_AT_ONCE = 1_000_000  # components times rows
 _BAND = ("fit", "se", "lwr", "upr")
@@ -208,13 +209,14 @@ class BayesianAdditiveResults(BayesianResults, AdditiveResults):
 
     def _summary_parts(self) -> Parts:
         criteria = f"DIC = {self.dic:.1f}  pD = {self.p_dic:.1f}  WAIC = {self.waic:.1f}  n = {self.nobs}"
+        steps = step_lines(term.basis for term in self._structure.terms)
         return [
             self._family_lines(),
             "",
             *self._posterior_tables("Parametric coefficients:", "Variances:"),
             "\n".join(self._priors.lines(self._structure)),
             "",
-            "\n".join([criteria, *self._method_lines(), *self._deleted()]),
+            "\n".join([criteria, *self._method_lines(), *steps, *self._deleted()]),
         ]
 
     def _brief_parts(self) -> Parts:

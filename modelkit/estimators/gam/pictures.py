@@ -29,7 +29,7 @@ def draw_term(ax: "Axes", term: Term, effect: pd.DataFrame, design: Design) -> N
     multiplier = term.multiplier(design.inputs)
     observed = [x if multiplier is None else x[multiplier != 0] for x in term.basis.numbers(term.values(design.inputs))]
     for name, axis in zip(names, (ax.xaxis, ax.yaxis), strict=False):
-        if effect[name].dtype.kind == "M":
+        if effect[name].dtype.kind == "M" or isinstance(effect[name].dtype, pd.PeriodDtype):
             date_axis(axis)
     grid = term.basis.numbers(term.basis.grid(term.values(design.inputs)))
     if len(names) == 1:

@@ -23,6 +23,7 @@ from modelkit.report.numbers import format_number
 from modelkit.report.table import Table
 from modelkit.results.base import Likelihood, Parts
 from modelkit.results.generalised import log_likelihood, null_deviance
+from modelkit.smooths.walks import step_lines
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -206,6 +207,7 @@ class GamResults(AdditiveResults, Likelihood):
         ]
         if self.family.has_likelihood:
             lines.append(self._criteria_line())
+        lines += step_lines(term.basis for term in self._structure.terms)
         remarks = [Paragraph(f"Note: {note}") for note in notes(self)]
         return [*parts, "\n".join([*lines, *self._deleted()]), *([""] if remarks else []), *remarks]
 

@@ -111,7 +111,7 @@ def assemble(
     terms: list[Term] = []
     designs: list[BlockDesign] = [np.asfortranarray(basis.Q)]
     for spec in specs:
-        for term, columns in learn_terms(spec, design.inputs):
+        for term, columns in learn_terms(spec.reading(design.data), design.inputs):
             _refuse_second_error_term(term, columns[0], family, outcome)
             terms.append(replace(term, label=unique_label(term, terms)))
             designs += columns
