@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import betaln, gammaln, xlog1py, xlogy
 
 from modelkit.errors import ModelError, check_choice, listing
-from modelkit.families.links import LINKS, TINY, Link
+from modelkit.families.links import LINKS, TINY, Link, Slopes
 from modelkit.numerics.arrays import FloatArray
 
 
@@ -55,14 +55,23 @@ class Family(ABC):
     name: ClassVar[str]
     printed_name: ClassVar[str]  # R's
     links: ClassVar[tuple[str, ...]]  # the default first
-    canonical_link: ClassVar[str | None] = None  # the one with μ' = V(μ)
+    canonical_link: ClassVar[str | None]  # the one under which μ'/V(μ) is a constant,
+    canonical_ratio: ClassVar[float] = 1  # and that constant
     mean_range: ClassVar[tuple[float, float]] = (0, np.inf)  # open at both ends
     scale_is_known: ClassVar[bool] = False
     has_likelihood: ClassVar[bool] = True
 
+    def __init_subclass__(cls) -> None:
+        if "variance" in vars(cls) and not {"variance_slopes", "canonical_link"} <= vars(cls).keys():
+            raise TypeError(f"{cls.__name__} has its own variance, so it needs variance_slopes and canonical_link too.")
+
     @abstractmethod
     def variance(self, mu: FloatArray) -> FloatArray:
         """V(μ)"""
+
+    @abstractmethod
+    def variance_slopes(self, mu: FloatArray) -> Slopes:
+        """V'(μ) and V''(μ)"""
 
     @abstractmethod
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
@@ -100,10 +109,15 @@ class Family(ABC):
         return terms
 
     def scores(self, outcome: Outcome, eta: FloatArray) -> FloatArray:
-        """∂ℓ/∂η alone, which is simply w·(y − μ) under the link that has μ' = V(μ)."""
-        if self.link.name == self.canonical_link:
-            return outcome.weights * (outcome.y - self.link.inverse(eta))
+        """∂ℓ/∂η alone, which is a multiple of w·(y − μ) under the canonical link."""
+        if self.is_canonical:
+            return self.canonical_ratio * outcome.weights * (outcome.y - self.link.inverse(eta))
         return self.row_terms(outcome, eta).scores
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether the observed information is the expected one, so that Fisher scoring is Newton's method."""
+        return self.link.name == self.canonical_link
 
     @property
     def has_edge(self) -> bool:
@@ -133,6 +147,9 @@ class Gaussian(Family):
     def variance(self, mu: FloatArray) -> FloatArray:
         return np.ones_like(mu)
 
+    def variance_slopes(self, mu: FloatArray) -> Slopes:
+        return 0, 0
+
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         return (y - mu) ** 2
 
@@ -157,6 +174,9 @@ class Binomial(Family):
 
     def variance(self, mu: FloatArray) -> FloatArray:
         return mu * (1 - mu)
+
+    def variance_slopes(self, mu: FloatArray) -> Slopes:
+        return 1 - 2 * mu, -2
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         if not (y * (1 - y)).any():  # 0/1 data need one logarithm instead of two
@@ -200,6 +220,9 @@ class Poisson(Family):
     def variance(self, mu: FloatArray) -> FloatArray:
         return mu
 
+    def variance_slopes(self, mu: FloatArray) -> Slopes:
+        return 1, 0
+
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         return 2 * (y * _log_ratio(y, mu) - (y - mu))
 
@@ -225,6 +248,9 @@ class NegativeBinomial(Poisson):
     def variance(self, mu: FloatArray) -> FloatArray:
         return mu + mu**2 / self.theta
 
+    def variance_slopes(self, mu: FloatArray) -> Slopes:
+        return 1 + 2 * mu / self.theta, 2 / self.theta
+
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         return np.asarray(2 * (y * _log_ratio(y, mu) - (y + self.theta) * np.log1p((y - mu) / (mu + self.theta))))
 
@@ -240,9 +266,13 @@ class NegativeBinomial(Poisson):
 class Gamma(Family):
     name, printed_name = "gamma", "Gamma"
     links = ("inverse", "log", "identity")
+    canonical_link, canonical_ratio = "inverse", -1
 
     def variance(self, mu: FloatArray) -> FloatArray:
         return mu**2
+
+    def variance_slopes(self, mu: FloatArray) -> Slopes:
+        return 2 * mu, 2
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         ratio = y / mu
@@ -260,9 +290,13 @@ class Gamma(Family):
 class InverseGaussian(Family):
     name, printed_name = "inverse_gaussian", "inverse.gaussian"
     links = ("1/mu^2", "inverse", "log", "identity")
+    canonical_link, canonical_ratio = "1/mu^2", -0.5
 
     def variance(self, mu: FloatArray) -> FloatArray:
         return mu**3
+
+    def variance_slopes(self, mu: FloatArray) -> Slopes:
+        return 3 * mu**2, 6 * mu
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         return (y - mu) ** 2 / (y * mu**2)

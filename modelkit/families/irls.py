@@ -1,11 +1,11 @@
 """Iteratively reweighted least squares: Fisher scoring for a generalised linear model.
 
 Each step regresses the working response z = η + (y − μ)/μ' on the model with weights w·μ'²/V(μ), where μ' = dμ/dη,
-and is halved until the (penalised) deviance falls. `irls` takes any weighted fit, a penalised one too; scoring.py runs
-the same loop on the blocks of a model matrix.
+and is halved until the (penalised) deviance falls. The start and the loop are here. scoring.py runs them on a model
+matrix, and latent/model.py with a penalty.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -18,14 +18,14 @@ from modelkit.numerics.arrays import FloatArray, row_blocks
 MAX_HALVINGS = 80
 TOLERANCE = 1e-14
 
-
-class HasCoefficients(Protocol):
-    @property
-    def coef(self) -> FloatArray: ...
-
-
-Solution = TypeVar("Solution", bound=HasCoefficients)
+Solution = TypeVar("Solution")
 State = TypeVar("State")
+Evaluated = TypeVar("Evaluated", bound="HasDeviance")
+
+
+class HasDeviance(Protocol):
+    @property
+    def deviance(self) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,10 @@ class Working:
     residuals: FloatArray  # z − η
     deviance: float  # infinite if η is not valid
 
-
-@dataclass(frozen=True)
-class Scoring(Generic[Solution]):
-    coef: FloatArray
-    working: Working  # at `coef`
-    solution: Solution  # the last weighted fit; at convergence, its weights are those at `coef`
-    iterations: int
-    converged: bool
+    @property
+    def predictor_squares(self) -> float:
+        """Σ Wη², which sets the size of rounding errors."""
+        return float(np.einsum("i,i,i->", self.weights, self.eta, self.eta))
 
 
 class Step(NamedTuple, Generic[Solution]):
@@ -82,18 +78,24 @@ def descend(
         step = propose(coef, state)
         if step.gain <= tolerance * step.size or iteration == max_iterations:
             return Descent(coef, state, step, iteration, step.gain <= tolerance * step.size)
-        for halvings in range(MAX_HALVINGS):
-            share = 0.5**halvings
-            trial = coef + share * step.change
-            trial_state = at(trial)
+        for share, trial, trial_state in halved_steps(coef, step.change, at):
             fall = objective(coef, state) - objective(trial, trial_state)
             if kept_promise := fall >= 0.1 * share * step.gain - 1e-13 * step.size:
                 break
-        is_too_small_to_see = not halvings and step.gain <= 1e-12 * step.size
+        is_too_small_to_see = share == 1 and step.gain <= 1e-12 * step.size
         if not kept_promise or (fall <= 0 and not is_too_small_to_see):  # rounding, or the valid range's edge
             break
         coef, state = trial, trial_state
     return Descent(coef, state, step, iteration, step.gain <= 1e-8 * step.size)
+
+
+def halved_steps(
+    coef: FloatArray, change: FloatArray, at: Callable[[FloatArray], State]
+) -> Iterator[tuple[float, FloatArray, State]]:
+    """The whole step, half of it, and so on: each share, with the coefficients and the model there."""
+    for halvings in range(MAX_HALVINGS):
+        trial = coef + 0.5**halvings * change
+        yield 0.5**halvings, trial, at(trial)
 
 
 def linearise(family: Family, outcome: Outcome, eta: FloatArray) -> Working:
@@ -108,74 +110,43 @@ def linearise(family: Family, outcome: Outcome, eta: FloatArray) -> Working:
     return Working(eta, mu, weights, residuals, deviance if np.isfinite(deviance) else np.inf)
 
 
-def irls(
+def valid_start(
     family: Family,
-    outcome: Outcome,
-    solve: Callable[[FloatArray, FloatArray], Solution],
-    predict: Callable[[FloatArray], FloatArray],
-    *,
-    offset: FloatArray | None = None,
-    start: FloatArray | None = None,
-    penalty: Callable[[FloatArray], float] = lambda coef: 0.0,
-    tolerance: float = TOLERANCE,
-    max_iterations: int = 100,
-) -> Scoring[Solution]:
-    """Minimise deviance + penalty.
+    given: FloatArray | None,
+    regress: Callable[[float | None], FloatArray | None],
+    mean: Callable[[], float],
+    at: Callable[[FloatArray], Evaluated],
+) -> tuple[FloatArray, Evaluated]:
+    """The given start, or else one step from the data themselves, or else the fit to a constant `mean`.
 
-    `solve(z, weights)` is the weighted (and penalised) least-squares fit, and `predict(coef)` is X·coef. The loop
-    stops when a full step would lower the deviance by less than `tolerance` times its size.
+    `regress` fits the `starting_response` for its argument, and gives None if it cannot.
     """
 
-    def at(coef: FloatArray) -> Working:
-        return linearise(family, outcome, predict(coef) if offset is None else predict(coef) + offset)
+    def proposals() -> Iterator[FloatArray | None]:
+        yield given
+        yield regress(None)
+        yield regress(mean())
 
-    def step_from(working: Working, with_residuals: bool = True) -> Solution:
-        z = working.eta + working.residuals if with_residuals else working.eta
-        return solve(z if offset is None else z - offset, working.weights)
-
-    def objective(coef: FloatArray, working: Working) -> float:
-        return working.deviance + penalty(coef)
-
-    def propose(coef: FloatArray, working: Working) -> Step[Solution]:
-        solution = step_from(working)
-        change = solution.coef - coef
-        floor = 0.1 if family.scale_is_known else 1e-10 * _sum_of_squares(working.eta, working.weights)
-        gain = _sum_of_squares(predict(change), working.weights) + penalty(change)
-        return Step(change, gain, objective(coef, working) + floor, solution)
-
-    end = descend(
-        _valid_start(family, outcome, at, step_from, start), at, objective, propose, tolerance, max_iterations
-    )
-    return Scoring(end.coef, end.state, end.step.solution, end.iterations, end.converged)
-
-
-def _sum_of_squares(values: FloatArray, weights: FloatArray) -> float:
-    return float(np.einsum("i,i,i->", values, values, weights))
-
-
-def _valid_start(
-    family: Family,
-    outcome: Outcome,
-    at: Callable[[FloatArray], Working],
-    step_from: Callable[[Working, bool], HasCoefficients],
-    start: FloatArray | None,
-) -> tuple[FloatArray, Working]:
-    """The given start, or else one step from the data themselves, or else the fit to a constant mean."""
-    if start is not None and np.isfinite((working := at(start)).deviance):
-        return start, working
-    near_data = family.start(outcome)
-    constant = np.full(len(near_data), np.average(near_data, weights=outcome.weights))
-    for mu, with_residuals in ((near_data, True), (constant, False)):
-        guess = linearise(family, outcome, family.link.link(mu))
-        if np.isfinite(guess.deviance):
-            coef = step_from(guess, with_residuals).coef
-            if np.isfinite((working := at(coef)).deviance):
-                return coef, working
-    raise no_valid_start(family)
-
-
-def no_valid_start(family: Family) -> ModelError:
-    return ModelError(
+    for coef in proposals():
+        if coef is not None and np.isfinite((state := at(coef)).deviance):
+            return coef, state
+    raise ModelError(
         f"No coefficients were found that keep the {family.name} means valid under the {family.link.name} link. "
         "Add an intercept, or use another link."
     )
+
+
+def starting_response(
+    family: Family, outcome: Outcome, offset: FloatArray | None, mean: float | None
+) -> tuple[FloatArray, FloatArray]:
+    """What the first step regresses, and its weights: z at means near the data, or else η at a constant mean."""
+    mu = family.start(outcome) if mean is None else np.full(len(outcome.y), mean)
+    eta = family.link.link(mu)
+    slope = family.link.slope(eta)
+    z = eta + (outcome.y - mu) / slope if mean is None else eta
+    return z if offset is None else z - offset, outcome.weights * slope * (slope / family.variance(mu))
+
+
+def starting_total(family: Family, outcome: Outcome) -> float:
+    """The weighted sum of the means near the data. Over the total weight, it is a valid constant mean."""
+    return float(family.start(outcome) @ outcome.weights)

@@ -11,6 +11,8 @@ from modelkit.numerics.arrays import FloatArray
 
 TINY = float(np.finfo(float).eps)
 
+Slopes = tuple[FloatArray | float, FloatArray | float]  # of a function: the first derivative, and the second
+
 
 class Tails(NamedTuple):
     """A probability μ in logarithms, which stay exact where μ itself would round to 0 or 1."""
@@ -23,12 +25,13 @@ class Tails(NamedTuple):
 
 @dataclass(frozen=True)
 class Link:
-    """g, its inverse, and the inverse's derivative dμ/dη. A link onto (0, 1) also has its tails."""
+    """g, its inverse, and the inverse's derivative μ' = dμ/dη. A link onto (0, 1) also has its tails."""
 
     name: str
     link: Callable[[FloatArray], FloatArray] = field(repr=False)
     inverse: Callable[[FloatArray], FloatArray] = field(repr=False)
     slope: Callable[[FloatArray], FloatArray] = field(repr=False)
+    bends: Callable[[FloatArray, FloatArray], Slopes] = field(repr=False)  # the slopes of log|μ'| in η, from η and μ
     tails: Callable[[FloatArray], Tails] | None = field(default=None, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -44,11 +47,17 @@ def _probability_link(
     quantile: Callable[..., Any],
     cdf: Callable[..., Any],
     pdf: Callable[..., Any],
+    bends: Callable[[FloatArray, FloatArray], Slopes],
     tails: Callable[[FloatArray], Tails],
 ) -> Link:
     """A probability stays a rounding error away from 0 and 1, so that weights and logs stay finite."""
     return Link(
-        name, quantile, lambda eta: np.clip(cdf(eta), TINY, 1 - TINY), lambda eta: np.maximum(pdf(eta), TINY), tails
+        name,
+        quantile,
+        lambda eta: np.clip(cdf(eta), TINY, 1 - TINY),
+        lambda eta: np.maximum(pdf(eta), TINY),
+        bends,
+        tails,
     )
 
 
@@ -86,29 +95,47 @@ def _positive_exp(eta: FloatArray) -> FloatArray:
     return np.exp(np.maximum(eta, -300))
 
 
+def _power_bends(power: float) -> Callable[[FloatArray, FloatArray], Slopes]:
+    """For μ = η^power."""
+    return lambda eta, mu: ((power - 1) / eta, (1 - power) / eta**2)
+
+
 LINKS = {
     link.name: link
     for link in (
-        Link("identity", np.positive, np.positive, np.ones_like),
-        Link("log", np.log, _positive_exp, _positive_exp),
-        Link("inverse", np.reciprocal, np.reciprocal, lambda eta: -1 / eta**2),
-        Link("1/mu^2", lambda mu: 1 / mu**2, lambda eta: 1 / np.sqrt(eta), lambda eta: -0.5 / eta**1.5),
-        Link("sqrt", np.sqrt, lambda eta: np.where(eta < 0, np.nan, eta**2), lambda eta: 2 * eta),
+        Link("identity", np.positive, np.positive, np.ones_like, lambda eta, mu: (0, 0)),
+        Link("log", np.log, _positive_exp, _positive_exp, lambda eta, mu: (1, 0)),
+        Link("inverse", np.reciprocal, np.reciprocal, lambda eta: -1 / eta**2, _power_bends(-1)),
+        Link(
+            "1/mu^2",
+            lambda mu: 1 / mu**2,
+            lambda eta: 1 / np.sqrt(eta),
+            lambda eta: -0.5 / eta**1.5,
+            _power_bends(-0.5),
+        ),
+        Link("sqrt", np.sqrt, lambda eta: np.where(eta < 0, np.nan, eta**2), lambda eta: 2 * eta, _power_bends(2)),
         _probability_link(
             "logit",
             special.logit,
             lambda eta: 1 / (1 + np.exp(-np.maximum(eta, -300))),
             _logistic_density,
+            lambda eta, mu: (1 - 2 * mu, -2 * mu * (1 - mu)),
             _logit_tails,
         ),
         _probability_link(
-            "probit", special.ndtri, special.ndtr, lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi), _probit_tails
+            "probit",
+            special.ndtri,
+            special.ndtr,
+            lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi),
+            lambda eta, mu: (-eta, -1),
+            _probit_tails,
         ),
         _probability_link(
             "cloglog",
             lambda mu: np.log(-np.log1p(-mu)),
             lambda eta: -np.expm1(-np.exp(np.minimum(eta, 300))),
             lambda eta: np.exp(eta - np.exp(np.minimum(eta, 300))),
+            lambda eta, mu: (1 - np.exp(np.minimum(eta, 300)), -np.exp(np.minimum(eta, 300))),
             _cloglog_tails,
         ),
         _probability_link(
@@ -116,6 +143,7 @@ LINKS = {
             lambda mu: np.tan(np.pi * (mu - 0.5)),
             lambda eta: np.arctan2(1, -eta) / np.pi,
             lambda eta: 1 / (np.pi * (1 + eta**2)),
+            lambda eta, mu: (-2 * eta / (1 + eta**2), 2 * (eta**2 - 1) / (1 + eta**2) ** 2),
             _cauchit_tails,
         ),
     )

@@ -16,8 +16,9 @@ from typing import TypeVar
 import numpy as np
 
 from modelkit.errors import ModelError
+from modelkit.families.curvature import observed_information
 from modelkit.families.family import Binomial, Family, InverseGaussian, Outcome, Poisson, RowTerms
-from modelkit.families.irls import TOLERANCE, Descent, Step, descend, no_valid_start
+from modelkit.families.irls import TOLERANCE, Descent, Step, descend, starting_response, starting_total, valid_start
 from modelkit.families.links import IDENTITY
 from modelkit.numerics.arrays import FloatArray, IntArray
 from modelkit.numerics.least_squares import (
@@ -98,7 +99,7 @@ class Problem:
         require_room(self.matrix)
         near = self._near_maximum(tolerance) if start is None else Start(self.matrix.to_centred(start), 0)
         coef, passes, tolerance = near.coef, near.passes, SLACK * tolerance if near.is_settled else tolerance
-        is_newton = self.family.link.name == self.family.canonical_link  # then the two methods are one
+        is_newton = self.family.is_canonical
         end = self._descend(coef, tolerance, 100 if is_newton else PATIENCE)
         if not (end.converged or is_newton):  # the expected curvature is a poor guide here, as with a gross outlier
             newton = replace(self, observed=True)._descend(end.coef, tolerance)
@@ -132,7 +133,7 @@ class Problem:
     def _descend(
         self, start: FloatArray | None, tolerance: float, max_iterations: int = 100
     ) -> Descent[Totals, LeastSquares]:
-        first = self._valid_start(start)
+        first = valid_start(self.family, start, self._regression_from, self._starting_mean, self._totals)
         return descend(first, self._totals, lambda _, totals: totals.deviance, self._propose, tolerance, max_iterations)
 
     def _after_last_step(self, end: Descent[Totals, LeastSquares], tolerance: float) -> tuple[FloatArray, float]:
@@ -145,9 +146,12 @@ class Problem:
     # One iteration
 
     def _terms(self, rows: slice, eta: FloatArray) -> RowTerms:
-        outcome = self.outcome.take(rows)
-        terms = self.family.row_terms(outcome, eta)
-        return _with_observed_weights(terms, self.family, outcome, eta) if self.observed else terms
+        terms = self.family.row_terms(self.outcome.take(rows), eta)
+        if not self.observed:
+            return terms
+        # Weights must be positive; and near an edge it is the expected ones, growing, that keep the steps inside.
+        least = terms.weights if self.family.has_edge else 0.01 * terms.weights
+        return terms._replace(weights=np.fmax(observed_information(self.family, terms, eta), least))
 
     def predictor(self, block: Block, coef: FloatArray) -> FloatArray:
         """η in a block's rows."""
@@ -161,17 +165,15 @@ class Problem:
     def _own_totals(self, coef: FloatArray) -> Totals:
         def of_block(block: Block) -> Totals:
             eta = self.predictor(block, coef)
-            return self._totals_of(block, self._terms(block.rows, eta), eta)
+            terms = self._terms(block.rows, eta)
+            return Totals(
+                float(terms.deviances.sum()),
+                block.transpose_times(terms.scores),
+                float(np.sum(terms.weights * eta**2)),
+                block.cross_products(terms.weights) if self._needs_products else None,
+            )
 
         return reduce(add, self.matrix.map_blocks(of_block))
-
-    def _totals_of(self, block: Block, terms: RowTerms, eta: FloatArray) -> Totals:
-        return Totals(
-            float(terms.deviances.sum()),
-            block.transpose_times(terms.scores),
-            float(np.sum(terms.weights * eta**2)),
-            block.cross_products(terms.weights) if self._needs_products else None,
-        )
 
     @property
     def _needs_products(self) -> bool:
@@ -213,48 +215,29 @@ class Problem:
 
     # Where to start
 
-    def _valid_start(self, start: FloatArray | None) -> tuple[FloatArray, Totals]:
-        """The given start, or else one step from the data themselves, or else the fit to a constant mean."""
-        if start is not None and np.isfinite((totals := self._totals(start)).deviance):
-            return start, totals
-        for constant in (False, True):
-            coef = self._regression_from(self._starting_mean() if constant else None)
-            if coef is not None and np.isfinite((totals := self._totals(coef)).deviance):
-                return coef, totals
-        raise no_valid_start(self.family)
-
     def _starting_mean(self) -> float:
-        total = self.add_up(lambda part: float(part.family.start(part.outcome) @ part.outcome.weights))
-        return total / self.outcome.total_weight()
+        return self.add_up(lambda part: starting_total(part.family, part.outcome)) / self.outcome.total_weight()
 
     def _regression_from(self, mean: float | None) -> FloatArray | None:
-        """The weighted regression of η − offset at a constant mean; or near the data, with the working residuals."""
         totals = self.add_up(lambda part: part._starting_totals(mean))
-        if not np.isfinite(totals.deviance + totals.score.sum()):
+        if not np.isfinite(totals.score).all():
             return None
         passes = self.passes(lambda part: part._weighted_at_start(mean))
         return factorise(passes, totals.products).unscaled.times(totals.score)
 
-    def _starting_eta(self, mean: float | None) -> FloatArray:
-        return self.family.link.link(self.family.start(self.outcome) if mean is None else np.full(self.matrix.n, mean))
+    def _weighted_at_start(self, mean: float | None) -> Regression:
+        start = cache(lambda: starting_response(self.family, self.outcome, self.offset, mean))  # seldom needed
+        return Regression.weighted(self.matrix, lambda rows: start()[1][rows])
 
     def _starting_totals(self, mean: float | None) -> Totals:
-        eta = self._starting_eta(mean)
+        z, weights = starting_response(self.family, self.outcome, self.offset, mean)
 
         def of_block(block: Block) -> Totals:
-            rows = block.rows
-            terms = self.family.row_terms(self.outcome.take(rows), eta[rows])
-            weighted = terms.weights * (eta[rows] if self.offset is None else eta[rows] - self.offset[rows])
-            regressed = weighted + terms.scores if mean is None else weighted
-            return self._totals_of(block, terms._replace(scores=regressed), eta[rows])
+            own = weights[block.rows]
+            products = block.cross_products(own) if self._needs_products else None
+            return Totals(0.0, block.transpose_times(own * z[block.rows]), 0.0, products)
 
         return reduce(add, self.matrix.map_blocks(of_block))
-
-    def _weighted_at_start(self, mean: float | None) -> Regression:
-        eta = cache(lambda: self._starting_eta(mean))  # seldom needed, if there are cross-products
-        return Regression.weighted(
-            self.matrix, lambda rows: self.family.row_terms(self.outcome.take(rows), eta()[rows]).weights
-        )
 
     def _near_maximum(self, tolerance: float) -> Start:
         """A start near the maximum by way of a sample, if there is one and it is a guide."""
@@ -293,10 +276,3 @@ class Problem:
                 moves = part.matrix @ part.matrix.from_centred(change)
                 if np.abs(moves).max() * np.sqrt(rate) < STILL:
                     return Start(coef, len(gains), is_settled=True)
-
-
-def _with_observed_weights(terms: RowTerms, family: Family, outcome: Outcome, eta: FloatArray) -> RowTerms:
-    nudge = 1e-5 * np.abs(eta) if family.has_edge else 1e-5
-    curvature = (family.scores(outcome, eta - nudge) - family.scores(outcome, eta + nudge)) / (2 * nudge)
-    # Weights must be positive; and near an edge it is the expected ones, growing, that keep the steps inside.
-    return terms._replace(weights=np.fmax(curvature, terms.weights if family.has_edge else 0.01 * terms.weights))

@@ -14,9 +14,9 @@ import numpy as np
 
 from modelkit.latent.laplace import Laplace
 from modelkit.latent.model import LatentModel, find_mode
-from modelkit.latent.newton import Minimum, newton_step
-from modelkit.latent.search import Point, first_quadratic
+from modelkit.latent.search import Choice, first_quadratic
 from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.newton import newton_step
 from modelkit.runtime import progress_bar
 
 MAX_ITERATIONS = 10_000
@@ -26,7 +26,7 @@ FIRST_TRY_OF_ZERO = 100
 PLAIN_STEPS = 500  # a small variance can need a hundred times as many
 
 
-def expectation_maximisation(model: LatentModel) -> Minimum[Point]:
+def expectation_maximisation(model: LatentModel) -> Choice:
     quadratic = first_quadratic(model)
     start, lower, upper = model.layout.search_range(quadratic.gram)
 
@@ -40,7 +40,7 @@ def expectation_maximisation(model: LatentModel) -> Minimum[Point]:
             path.append((point.theta, point.value, point.scale))
             if iteration % CHECK_EVERY == 0:  # small steps alone do not show that EM has arrived
                 if -point.gradient @ newton_step(point, lower, upper) < TOLERANCE:
-                    return Minimum(point, True, path)
+                    return Choice(point, True, path)
                 if iteration >= FIRST_TRY_OF_ZERO:
                     point = _with_zeros(point, e_step, upper)
             rank = point.prior_traces[0]
@@ -49,7 +49,7 @@ def expectation_maximisation(model: LatentModel) -> Minimum[Point]:
                 point = longer if longer.value < point.value else point
             point = e_step(_m_step(point, rank), point.mode.coef)
             advance(1)
-    return Minimum(point, False, path)
+    return Choice(point, False, path)
 
 
 def _m_step(point: Laplace, rank: FloatArray) -> FloatArray:

@@ -16,9 +16,9 @@ from scipy.special import gammaln
 
 from modelkit.latent.laplace import Laplace
 from modelkit.latent.model import LatentModel, Quadratic, find_mode
-from modelkit.latent.newton import Minimum, minimise
 from modelkit.latent.search import first_quadratic
 from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.newton import NewtonEnd, minimise
 
 NEGLIGIBLE_DROP = 6.0  # in the log density, from its peak
 MOST_TAIL_WEIGHT = 6.0
@@ -159,7 +159,7 @@ class Point:
             np.where(np.arange(len(self.theta)) == k, value, self.theta), self.laplace.mode.coef
         )
 
-    def climb(self, held: int | None = None, tolerance: float = 1e-6) -> Minimum["Point"]:
+    def climb(self, held: int | None = None, tolerance: float = 1e-6) -> NewtonEnd["Point"]:
         """To the nearest peak of the posterior, or to the highest point that has this one's ψ[held]."""
         reach = np.where(np.arange(len(self.theta)) == held, 0, np.inf)
 

@@ -14,8 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
+from modelkit.families.curvature import Curvature, curvature
 from modelkit.latent.columns import Columns
-from modelkit.latent.curvature import Curvature, curvature, is_canonical
 from modelkit.latent.model import LatentModel, Mode, Total
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.bordered import BorderedFactor, BorderedMatrix, Patch
@@ -38,7 +38,7 @@ class AtMode:
 
     @cached_property
     def observed_gram(self) -> BorderedMatrix:
-        if self.mode.working is None or is_canonical(self.model.family):
+        if self.mode.working is None or self.model.family.is_canonical:
             return self.mode.gram
         return self.over_rows(lambda columns, bends: columns.cross_products(bends.observed))
 

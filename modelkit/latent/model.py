@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from modelkit.families.family import Family, Gaussian, Outcome
-from modelkit.families.irls import Working, irls, linearise
+from modelkit.families.irls import Step, Working, descend, linearise, starting_response, starting_total, valid_start
 from modelkit.latent.blocks import Block, BlockDesign
 from modelkit.latent.columns import Columns
 from modelkit.latent.layout import Layout, Penalty
@@ -79,8 +79,14 @@ class LatentModel:
         """The approximation to the deviance about x, where the model has been `linearised`."""
         return self.quadratic(coef, working.residuals, working.weights)
 
-    def scored_mode(self, theta: FloatArray, start: FloatArray | None) -> "Mode":
-        return _mode_by_irls(self, theta, start)
+    def starting_model(self, mean: float | None) -> "Quadratic":
+        """The first regression of IRLS: at means near the data, or at a constant one."""
+
+        def of_part(part: LatentModel) -> Quadratic:
+            z, weights = starting_response(part.family, part.outcome, part.offset, mean)
+            return part.quadratic(np.zeros(part.layout.size), z, weights)
+
+        return self.add_up(of_part)
 
     def least_squares(self, centre: FloatArray | None = None) -> "Quadratic":
         """The deviance of a linear model. It keeps most digits near `centre`."""
@@ -128,7 +134,9 @@ class Quadratic:
     def mode(self, theta: FloatArray) -> Mode:
         penalty = self.layout.penalty(theta)
         factor = penalty.factor(self.gram)
-        step = _solve(factor, self.gram, penalty, self.score, self.centre, self.is_stiff)
+        step = factor.solve(self.score - penalty @ self.centre)
+        for _ in range(2 if factor.band.width and self.is_stiff else 0):  # restore the digits that a stiff band loses
+            step += factor.solve(self.score - self.gram @ step - penalty @ (self.centre + step))
         deviance = self.squares - float(np.einsum("i,i->", step, 2 * self.score - self.gram @ step))
         return Mode(theta, self.centre + step, max(deviance, 1e-15 * self.squares), penalty, self.gram, factor)
 
@@ -138,44 +146,32 @@ class Quadratic:
         return replace(self, gram=gram, score=score, squares=self.squares + other.squares)
 
 
-class _Step(NamedTuple):
-    coef: FloatArray
-    gram: BorderedMatrix
-    factor: BorderedFactor
-
-
 def find_mode(model: LatentModel, theta: FloatArray, start: FloatArray | None = None) -> Mode:
     """The mode at θ, by penalised iteratively reweighted least squares. `start` must keep the constraints."""
     if model.is_linear:
         return model.least_squares(model.least_squares().mode(theta).coef if start is None else start).mode(theta)
-    return model.scored_mode(theta, start)
 
+    def regress(mean: float | None) -> FloatArray | None:
+        quadratic = model.starting_model(mean)
+        return quadratic.mode(theta).coef if np.isfinite(quadratic.squares) else None
 
-def _mode_by_irls(model: LatentModel, theta: FloatArray, start: FloatArray | None) -> Mode:
-    columns, penalty, zero = model.columns, model.layout.penalty(theta), np.zeros(model.layout.size)
+    def mean() -> float:
+        return model.add_up(lambda part: starting_total(part.family, part.outcome)) / model.outcome.total_weight()
 
-    def solve(z: FloatArray, weights: FloatArray) -> _Step:
-        gram = columns.cross_products(weights)
-        factor = penalty.factor(gram)
-        return _Step(_solve(factor, gram, penalty, columns.transpose_times(weights * z), zero), gram, factor)
+    def objective(coef: FloatArray, working: Working) -> float:
+        return working.deviance + penalty.of(coef)
 
-    fit = irls(
-        model.family, model.outcome, solve, columns.__matmul__, offset=model.offset, start=start, penalty=penalty.of
+    def propose(coef: FloatArray, working: Working) -> Step[Mode]:
+        mode = model.working_model(coef, working).mode(theta)
+        change, floor = mode.coef - coef, 0.1 if model.family.scale_is_known else 1e-10 * working.predictor_squares
+        gain = abs(float(change @ (mode.gram @ change))) + penalty.of(change)
+        return Step(change, gain, objective(coef, working) + floor, mode)
+
+    penalty = model.layout.penalty(theta)
+    end = descend(
+        valid_start(model.family, start, regress, mean, model.linearised), model.linearised, objective, propose
     )
-    _, gram, factor = fit.solution
-    return Mode(theta, fit.coef, fit.working.deviance, penalty, gram, factor, fit.working, fit.converged)
-
-
-def _solve(
-    factor: BorderedFactor,
-    gram: BorderedMatrix,
-    penalty: Penalty,
-    score: FloatArray,
-    centre: FloatArray,
-    is_stiff: bool = True,
-) -> FloatArray:
-    """The step from `centre` to the mode. A stiff band loses digits in its factor, which two corrections restore."""
-    step = factor.solve(score - penalty @ centre)
-    for _ in range(2 if factor.band.width and is_stiff else 0):
-        step += factor.solve(score - gram @ step - penalty @ (centre + step))
-    return step
+    working = end.state
+    return replace(
+        end.step.solution, coef=end.coef, deviance=working.deviance, working=working, converged=end.converged
+    )

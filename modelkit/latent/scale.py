@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import digamma, gammaln
 
-from modelkit.families.family import Family, Gamma, InverseGaussian, Outcome
+from modelkit.families.family import Family, Gamma, Gaussian, InverseGaussian, Outcome
 from modelkit.families.irls import Working
-from modelkit.latent.curvature import variance_slopes
 from modelkit.numerics.arrays import FloatArray
 
 
@@ -40,6 +39,8 @@ class Saturated:
             return float(family.log_density(rows, rows.y, 1.0).sum())
         if isinstance(family, Gamma):
             return -float(np.log(rows.y).sum())
+        if family.has_likelihood and not isinstance(family, Gaussian | InverseGaussian):
+            raise NotImplementedError(f"How the {family.name} likelihood depends on its scale is not written here.")
         jacobian = -1.5 * np.log(rows.y).sum() if isinstance(family, InverseGaussian) else 0
         normaliser = self.n * math.log(2 * math.pi) if family.has_likelihood else 0
         return float(np.log(rows.weights).sum() - normaliser) / 2 + float(jacobian)
@@ -70,7 +71,7 @@ class Saturated:
 def pearson_sums(family: Family, outcome: Outcome, working: Working) -> tuple[float, float]:
     """Pearson's χ², and Σ V'·(y − μ)/V over the rows that count."""
     residuals, variance = outcome.y - working.mu, family.variance(working.mu)
-    skew = np.sum((variance_slopes(family, working.mu)[0] * residuals / variance)[outcome.weights > 0])
+    skew = np.sum((family.variance_slopes(working.mu)[0] * residuals / variance)[outcome.weights > 0])
     return float(np.sum(outcome.weights * residuals**2 / variance)), float(skew)
 
 

@@ -1,19 +1,18 @@
 """Choose the hyperparameters θ of a latent model by REML, ML or GCV."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from modelkit.errors import ModelError
-from modelkit.families.irls import linearise
 from modelkit.latent.gcv import CrossValidation
 from modelkit.latent.laplace import Laplace
 from modelkit.latent.model import LatentModel, Mode, Quadratic, find_mode
-from modelkit.latent.newton import Minimum, minimise
 from modelkit.numerics.arrays import BoolArray, FloatArray
+from modelkit.numerics.newton import minimise
 
 Point: TypeAlias = Laplace | CrossValidation
 Criterion: TypeAlias = Callable[[LatentModel, Mode], Point]
@@ -25,7 +24,24 @@ ALL_BUT_NO_EFFECT = 0.02  # the same, where the search has run into its bound
 PLATEAU = 12.0  # this close to its upper bound, a log λ has almost no effect
 
 
-def search(model: LatentModel, method: str = "REML", start: Mode | None = None) -> Minimum[Point]:
+@dataclass(frozen=True)
+class Choice:
+    """Where a search for θ ended."""
+
+    point: Point
+    converged: bool
+    path: list[tuple[FloatArray, float, float]]  # θ, the criterion and the scale at each iteration
+
+
+def _descend(
+    move: Callable[[Point, FloatArray], Point], point: Point, lower: FloatArray, upper: FloatArray, tolerance: float
+) -> Choice:
+    path: list[tuple[FloatArray, float, float]] = []
+    end = minimise(move, point, lower, upper, tolerance, watch=lambda at: path.append((at.theta, at.value, at.scale)))
+    return Choice(end.point, end.converged, path)
+
+
+def search(model: LatentModel, method: str = "REML", start: Mode | None = None) -> Choice:
     """Minimise the criterion by Newton's method. `start` may be the mode of a model that differs only a little."""
     criterion = CRITERIA[method]
     if model.is_linear:
@@ -37,7 +53,7 @@ def search(model: LatentModel, method: str = "REML", start: Mode | None = None) 
     stranded = (point.theta > upper - PLATEAU) & (point.gradient > 0) & (lower < upper)
     if stranded.any():  # the start has a variance at zero, where the slope is too slight to bring it back
         point = move(criterion, point, np.where(stranded, np.maximum(default, upper - 1.5 * PLATEAU), point.theta))
-    return minimise(partial(move, criterion), point, lower, upper, tolerance=1e-7)
+    return _descend(partial(move, criterion), point, lower, upper, tolerance=1e-7)
 
 
 def move(criterion: Criterion, point: Point, theta: FloatArray) -> Point:
@@ -65,33 +81,25 @@ def first_quadratic(model: LatentModel) -> Quadratic:
     if model.is_linear:
         about_zero = model.least_squares()
         return model.least_squares(about_zero.mode(model.layout.search_range(about_zero.gram)[0]).coef)
-    return model.add_up(_near_the_data)
-
-
-def _near_the_data(model: LatentModel) -> Quadratic:
-    family, outcome = model.family, model.outcome
-    working = linearise(family, outcome, family.link.link(family.start(outcome)))
-    if not np.isfinite(working.deviance):
-        raise ModelError(f"The response gives no valid start for the {family.link.name} link. Use another link.")
-    z = working.eta + working.residuals
-    return model.quadratic(
-        np.zeros(model.layout.size), z if model.offset is None else z - model.offset, working.weights
-    )
+    quadratic = model.starting_model(None)
+    if not np.isfinite(quadratic.squares):
+        raise ModelError(f"The response gives no valid start for the {model.family.link.name} link. Use another link.")
+    return quadratic
 
 
 def _search_quadratic(
     model: LatentModel, criterion: Criterion, quadratic: Quadratic, start: FloatArray | None, tolerance: float
-) -> Minimum[Point]:
+) -> Choice:
     default, lower, upper = model.layout.search_range(quadratic.gram)
     start = default if start is None else np.clip(start, lower, np.maximum(default, upper - PLATEAU))
 
     def at(theta: FloatArray) -> Point:
         return criterion(model, quadratic.mode(theta))
 
-    return minimise(lambda _, theta: at(theta), at(start), lower, upper, tolerance)
+    return _descend(lambda _, theta: at(theta), at(start), lower, upper, tolerance)
 
 
-def _search_linear(model: LatentModel, criterion: Criterion) -> Minimum[Point]:
+def _search_linear(model: LatentModel, criterion: Criterion) -> Choice:
     quadratic, start = first_quadratic(model), None
     for _ in range(3):
         found = _search_quadratic(model, criterion, quadratic, start, tolerance=1e-10)

@@ -9,13 +9,12 @@ import numpy as np
 
 from modelkit.estimators.gam.structure import Structure
 from modelkit.families.family import Family, Gamma, Outcome
-from modelkit.families.irls import Step, Working, descend, linearise, no_valid_start
+from modelkit.families.irls import Working
 from modelkit.latent.blocks import BlockDesign
 from modelkit.latent.columns import Columns
 from modelkit.latent.layout import Layout
-from modelkit.latent.model import LatentModel, Mode, Quadratic
+from modelkit.latent.model import LatentModel, Quadratic
 from modelkit.latent.scale import Saturated
-from modelkit.latent.search import first_quadratic
 from modelkit.numerics.arrays import FloatArray, row_blocks
 from modelkit.partitioned.design import Part, PartitionedMatrix
 from modelkit.partitioned.likelihood import outcome_of
@@ -57,7 +56,11 @@ class _Working(Working):
     """The sums at x. Each partition can work its own rows out again from x."""
 
     quadratic: Quadratic
-    predictor_squares: float  # Σ Wη²
+    squares: float
+
+    @property
+    def predictor_squares(self) -> float:
+        return self.squares
 
 
 @dataclass(frozen=True)
@@ -112,47 +115,13 @@ class PartitionedModel(LatentModel):
     def linearised(self, coef: FloatArray) -> _Working:
         def of_part(part: LatentModel) -> tuple[float, Quadratic, float]:
             at = part.linearised(coef)
-            return at.deviance, part.working_model(coef, at), float(np.einsum("i,i,i->", at.weights, at.eta, at.eta))
+            return at.deviance, part.working_model(coef, at), at.predictor_squares
 
         by_row: Any = StandIn()
         return _Working(by_row, by_row, by_row, by_row, *self.add_up(of_part))
 
     def working_model(self, coef: FloatArray, working: Working) -> Quadratic:
         return cast(_Working, working).quadratic
-
-    def scored_mode(self, theta: FloatArray, start: FloatArray | None) -> Mode:
-        """The usual loop, with one pass an iteration."""
-        penalty = self.layout.penalty(theta)
-
-        def objective(coef: FloatArray, working: _Working) -> float:
-            return working.deviance + penalty.of(coef)
-
-        def propose(coef: FloatArray, working: _Working) -> Step[Mode]:
-            mode = working.quadratic.mode(theta)
-            change, floor = mode.coef - coef, 0.1 if self.family.scale_is_known else 1e-10 * working.predictor_squares
-            gain = abs(float(change @ (mode.gram @ change))) + penalty.of(change)
-            return Step(change, gain, objective(coef, working) + floor, mode)
-
-        for coef in self._starts(theta, start):
-            if np.isfinite((first := self.linearised(coef)).deviance):
-                end = descend((coef, first), self.linearised, objective, propose)
-                last, working = end.step.solution, end.state
-                return Mode(theta, end.coef, working.deviance, penalty, last.gram, last.factor, working, end.converged)
-        raise no_valid_start(self.family)
-
-    def _starts(self, theta: FloatArray, given: FloatArray | None) -> Iterator[FloatArray]:
-        """The given start, one step from the data themselves, and the fit to a constant mean."""
-        if given is not None:
-            yield given
-        yield first_quadratic(self).mode(theta).coef
-        total = self.add_up(lambda part: float(part.family.start(part.outcome) @ part.outcome.weights))
-        level = float(self.family.link.link(np.array([total / self.outcome.total_weight()]))[0])
-
-        def constant(part: LatentModel) -> Quadratic:
-            at = linearise(part.family, part.outcome, np.full(part.columns.n, level))
-            return part.quadratic(np.zeros(part.layout.size), at.eta - part.eta(np.zeros(part.layout.size)), at.weights)
-
-        yield self.add_up(constant).mode(theta).coef
 
 
 def _models(structure: Structure, family: Family, part: Part) -> Iterator[LatentModel]:

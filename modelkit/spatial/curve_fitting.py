@@ -33,7 +33,7 @@ class WeightedSquares:
         jacobian = self._averaged(np.array(rows))
         misfit = model._noise + model._variance - self._averaged(covariance) - self.gamma
         weighted = jacobian * self.weights
-        return Score(float(self.weights @ misfit**2) / 2, weighted @ misfit, weighted @ jacobian.T)
+        return Score(theta, float(self.weights @ misfit**2) / 2, weighted @ misfit, weighted @ jacobian.T)
 
     def _averaged(self, values: FloatArray) -> FloatArray:
         return np.asarray(values.reshape(*values.shape[:-1], len(self.gamma), -1).mean(axis=-1))

@@ -164,7 +164,7 @@ class ExactLikelihood:
         whitened -= trend.Q @ (trend.Q.T @ whitened)
         if skew is not None:
             gradient += whitened.T @ factor.whiten(skew[:, None])[:, 0]
-        return Score(trend.minus_log_likelihood(self.restricted), gradient, whitened.T @ whitened / 2)
+        return Score(theta, trend.minus_log_likelihood(self.restricted), gradient, whitened.T @ whitened / 2)
 
 
 def slope_products(

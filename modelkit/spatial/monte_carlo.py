@@ -69,7 +69,7 @@ class _Round:
         # The search runs on the nugget's root, which has no bound, and in units of about one standard error.
         centre = np.where(is_nugget, np.sqrt(np.abs(self.theta) + 1e-4), self.theta)
         stretch = np.where(is_nugget, 2 * centre, 1)
-        information = gaussian.score(self.parameters, self.theta).information * np.outer(stretch, stretch)
+        information = gaussian.score(self.parameters, self.theta).hessian * np.outer(stretch, stretch)
         scale = np.linalg.inv(np.linalg.cholesky(information + np.diag(1 + 30.0 * is_nugget))).T
         reference = self.standardised(self.theta, self.coef).remainder(z)[0]
 

@@ -13,13 +13,13 @@ from typing import Protocol
 import numpy as np
 
 from modelkit.numerics.arrays import BoolArray, FloatArray
+from modelkit.numerics.newton import minimise, newton_step
 from modelkit.runtime import progress_bar
 from modelkit.spatial.covariances import NUGGET
 from modelkit.spatial.parameters import Parameters
 
-MAX_ITERATIONS = 150
 LONGEST_STEP = 1.5
-TOLERANCE = 1e-7  # in units of log likelihood; the step that promises less is still taken
+TOLERANCE = 2e-7  # in units of log likelihood; the step that promises less is still taken
 REACHES = (0.03, 0.1, 0.3, 1.0)  # the first guesses of the practical range, in extents
 SCAN_STEP = math.log(1.07)
 NEARLY_FLAT = 0.05  # where the profile is this close to the best, a dip may lie between two steps of the scan
@@ -30,9 +30,12 @@ HOPELESS = 12.0  # a scan ends where the profile has risen this far above its le
 class Score:
     """A criterion near a point."""
 
+    theta: FloatArray
     value: float
     gradient: FloatArray
-    information: FloatArray
+    hessian: FloatArray  # an information matrix
+
+    hessian_is_exact = False
 
 
 class Criterion(Protocol):
@@ -59,7 +62,7 @@ def estimate(
     with progress_bar(0, "Covariance parameters") as advance:
         search, rough = (_Search(each, parameters, advance) for each in (criterion, pilot or criterion))
         starts = rough.starts()[: 2 if pilot and len(parameters.keys) <= 3 else None]
-        best = min((rough.descend(start, 1e-3) for start in starts), key=lambda optimum: optimum.value)
+        best = min((rough.descend(start, 2e-3) for start in starts), key=lambda optimum: optimum.value)
         if pilot:
             best = search.descend(search.inside(best.theta, starts[0]))
         if not pilot or not best.converged:
@@ -98,13 +101,12 @@ class _Search:
         except np.linalg.LinAlgError:
             return math.inf
 
-    def score(self, theta: FloatArray) -> Score | None:
+    def score(self, theta: FloatArray) -> Score:
         self.advance(1)
-        try:
-            score = self.criterion.score(self.parameters, theta)
-        except np.linalg.LinAlgError:
-            return None
-        return score if np.isfinite([score.value, *score.gradient, *score.information.ravel()]).all() else None
+        score = self.criterion.score(self.parameters, theta)
+        if not np.isfinite([score.value, *score.gradient, *score.hessian.ravel()]).all():
+            raise np.linalg.LinAlgError("the criterion is not finite")
+        return score
 
     def starts(self) -> list[FloatArray]:
         """For each first guess of the range, the best guess of the rest; the most promising first."""
@@ -125,52 +127,14 @@ class _Search:
         return theta if np.abs(theta - fallback).max() < 4 else fallback
 
     def descend(self, theta: FloatArray, tolerance: float = TOLERANCE) -> Optimum:
-        """Newton's method within the bounds, with each step shortened until the criterion falls."""
-        current = self.score(theta)
-        if current is None:
+        lower, upper = self.parameters.bounds
+        try:
+            start = self.score(theta)
+        except np.linalg.LinAlgError:
             return Optimum(theta, math.inf, False)
-        secants: list[tuple[FloatArray, FloatArray]] = []
-        for _ in range(MAX_ITERATIONS):
-            step = self.newton_step(theta, current.gradient, _corrected(current.information, secants))
-            gain = -float(current.gradient @ step) / 2
-            if gain < tolerance:
-                last = self.moved(theta, step) if np.abs(step).max() < 1e-2 else theta
-                return Optimum(last, current.value, True)
-            step = step * min(1, LONGEST_STEP / np.abs(step).max())
-            for shrink in (1, 0.4, 0.1, 0.02, 1e-3, 1e-5):
-                ahead = self.moved(theta, shrink * step)
-                if (trial := self.score(ahead)) and trial.value < current.value:
-                    break
-            else:  # rounding hides what is left to gain
-                return Optimum(theta, current.value, gain < 1e-3)
-            if current.value - trial.value < tolerance and gain < 1e-3:
-                return Optimum(ahead, trial.value, True)
-            nearby = np.abs(ahead - theta).max() < 0.3
-            secants = [*secants[-2:], (ahead - theta, trial.gradient - current.gradient)] if nearby else []
-            theta, current = ahead, trial
-        return Optimum(theta, current.value, False)
-
-    def moved(self, theta: FloatArray, step: FloatArray) -> FloatArray:
-        return np.asarray(np.clip(theta + step, *self.parameters.bounds))
-
-    def newton_step(
-        self, theta: FloatArray, gradient: FloatArray, information: FloatArray, held: int | None = None
-    ) -> FloatArray:
-        """The minimum of the quadratic model within the bounds: a parameter that meets its bound stays there."""
-        low, high = self.parameters.bounds - theta
-        stuck = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (np.arange(len(theta)) == held)
-        step = np.zeros(len(theta))
-        while not stuck.all():
-            free = ~stuck
-            more = np.zeros(len(theta))
-            more[free] = -_solve(information[np.ix_(free, free)], (gradient + information @ step)[free])
-            room = np.where(more == 0, np.inf, (np.where(more > 0, high, low) - step) / more)
-            first = int(np.argmin(room))
-            step += min(room[first], 1) * more
-            if room[first] >= 1:
-                break
-            stuck[first], step[first] = True, (high if more[first] > 0 else low)[first]
-        return step
+        end = minimise(lambda _, theta: self.score(theta), start, lower, upper, tolerance, longest=LONGEST_STEP)
+        last = end.step if end.converged and np.abs(end.step).max() < 1e-2 else 0
+        return Optimum(np.clip(end.point.theta + last, lower, upper), end.point.value, end.converged)
 
     def dips(self, best: Optimum, position: int) -> list[FloatArray]:
         """Follow the profile of one range down and up from `best`; return its few lowest other local minima."""
@@ -186,30 +150,17 @@ class _Search:
         theta, least, profile = best.theta.copy(), best.value, []
         theta[position] = min(theta[position], 0.5)  # beyond the extent the profile is smooth
         while math.log(2e-3) < theta[position] + sign * SCAN_STEP < 0.5:
-            theta = theta + sign * SCAN_STEP * (np.arange(len(theta)) == position)
-            if (score := self.score(theta)) is None:
+            is_held = np.arange(len(theta)) == position
+            theta = theta + sign * SCAN_STEP * is_held
+            try:
+                score = self.score(theta)
+            except np.linalg.LinAlgError:
                 break
-            step = self.newton_step(theta, score.gradient, score.information, held=position)
-            share = min(1, LONGEST_STEP / max(np.abs(step).max(), 1e-300))
-            value = score.value + float(score.gradient @ step) * share * (1 - share / 2)
-            theta, least = self.moved(theta, share * step), min(least, value)
+            lower, upper = np.where(is_held, theta, self.parameters.bounds)
+            step = newton_step(score, lower, upper, longest=LONGEST_STEP)
+            value = score.value + float(step @ (score.gradient + score.hessian @ step / 2))
+            theta, least = np.clip(theta + step, lower, upper), min(least, value)
             profile.append((value, theta))
             if value > least + HOPELESS:
                 break
         return profile
-
-
-def _solve(information: FloatArray, vector: FloatArray) -> FloatArray:
-    """information⁻¹·vector, with a small ridge for the directions that the data say nothing about."""
-    ridge = 1e-11 * np.diag(information) + 1e-9
-    return np.asarray(np.linalg.solve(information + np.diag(ridge), vector))
-
-
-def _corrected(information: FloatArray, secants: list[tuple[FloatArray, FloatArray]]) -> FloatArray:
-    """The information after BFGS updates, so that it has the curvature that the last few steps have shown."""
-    for step, change in secants:
-        expected = information @ step
-        if step @ change > 1e-3 * (step @ expected) > 0:
-            information = information - np.outer(expected, expected) / (step @ expected)
-            information = information + np.outer(change, change) / (step @ change)
-    return information

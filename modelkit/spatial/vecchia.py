@@ -129,7 +129,7 @@ class VecchiaLikelihood:
             gradient += np.einsum("kjb,kb->j", slopes, overlap)
             start += row.shape[1]
         information = sum(piece[2] for piece in pieces) + self._head_information(parameters, theta)
-        return Score(trend.minus_log_likelihood(self.restricted), gradient, information)
+        return Score(theta, trend.minus_log_likelihood(self.restricted), gradient, information)
 
     def _derivatives(
         self, model: CovarianceModel, parameters: Parameters, groups: IntArray
@@ -163,4 +163,4 @@ class VecchiaLikelihood:
     def _head_information(self, parameters: Parameters, theta: FloatArray) -> FloatArray:
         head = self.data.take(self._head)
         without_trend = Observations(head.sites, head.X[:, :0], head.y, head.error_variance)
-        return ExactLikelihood(without_trend, False).score(parameters, theta).information
+        return ExactLikelihood(without_trend, False).score(parameters, theta).hessian

@@ -8,8 +8,6 @@ import pytest
 from scipy import special
 
 from modelkit import Model, ModelWarning
-from modelkit.families.irls import irls
-from modelkit.numerics.least_squares import least_squares
 from tests.support import assert_close
 
 N = 70_001
@@ -41,13 +39,17 @@ def data():
 def test_agrees_with_plain_irls(data, formula, options):
     fit = Model(formula, data, **options).fit()
     assert fit._problem.sample() is not None
-    x = fit.design.X
-    plain = irls(fit.family, fit._outcome, lambda z, w: least_squares(x, z, w), x.__matmul__, offset=fit.design.offset)
-    estimated = ~plain.solution.aliased
-    assert_close(fit.params, plain.solution.estimates, rtol=1e-5, atol=1e-8)
-    assert_close(fit.deviance, plain.working.deviance, rtol=1e-12)
-    information = x[:, estimated].T @ (x[:, estimated] * plain.working.weights[:, None])
-    assert_close(fit.bse.dropna(), np.sqrt(fit.scale * np.diag(np.linalg.inv(information))), rtol=1e-5)
+    family, outcome, x = fit.family, fit._outcome, fit.design.X[:, fit.params.notna()]
+    offset = 0 if fit.design.offset is None else fit.design.offset
+    eta = family.link.link(family.start(outcome))
+    for _ in range(12):
+        mu, slope = family.link.inverse(eta), family.link.slope(eta)
+        weighted = x.T * outcome.weights * slope**2 / family.variance(mu)
+        coef = np.linalg.solve(weighted @ x, weighted @ (eta - offset + (outcome.y - mu) / slope))
+        eta = x @ coef + offset
+    assert_close(fit.params.dropna(), coef, rtol=1e-5, atol=1e-8)
+    assert_close(fit.deviance, family.deviance(outcome, mu), rtol=1e-12)
+    assert_close(fit.bse.dropna(), np.sqrt(fit.scale * np.diag(np.linalg.inv(weighted @ x))), rtol=1e-5)
 
 
 def test_a_swept_factor_gives_the_closed_form_and_its_empty_level_is_named(data):

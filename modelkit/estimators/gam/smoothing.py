@@ -16,9 +16,8 @@ from modelkit.formula.design import Design
 from modelkit.latent.em import expectation_maximisation
 from modelkit.latent.gcv import CrossValidation
 from modelkit.latent.model import LatentModel, Mode
-from modelkit.latent.newton import Minimum
 from modelkit.latent.scale import fletcher_scale, pearson_sums
-from modelkit.latent.search import Point, search, settle_zeros
+from modelkit.latent.search import Choice, search, settle_zeros
 from modelkit.latent.selection import Selection
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.covariance import Covariance
@@ -92,7 +91,7 @@ def _jacobian(design: Design, method: str) -> float:
     return design.column_space.log_det / 2 if method in ("REML", "EM") else 0.0
 
 
-def _path(found: Minimum[Point], jacobian: float) -> np.ndarray:
+def _path(found: Choice, jacobian: float) -> np.ndarray:
     """A row for each iteration: the criterion, the variances and the scale."""
     point = found.point
     shown = point.score_of if isinstance(point, CrossValidation) else lambda value: value + jacobian

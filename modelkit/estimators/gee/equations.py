@@ -12,7 +12,7 @@ from modelkit.correlation.panel import Panel
 from modelkit.correlation.structures import Correlation, Moments
 from modelkit.errors import ModelError
 from modelkit.families.family import Family, Outcome
-from modelkit.families.irls import MAX_HALVINGS, Working, linearise
+from modelkit.families.irls import Working, halved_steps, linearise
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.least_squares import LeastSquares, least_squares
@@ -55,6 +55,9 @@ class Equations:
         """The mean of (y − μ)²/V(μ), weighted if there are weights."""
         return float(np.sum(working.weights * working.residuals**2) / self.outcome.weights.sum())
 
+    def _is_valid(self, working: Working) -> bool:
+        return bool(np.isfinite(working.deviance + working.weights.sum() + self.scale(working)))
+
     def step(self, working: Working, floor: float) -> Step:
         weights, root_weights, scale = self.outcome.weights, np.sqrt(working.weights), self.scale(working)
         joined = np.empty((self.panel.n, self.columns.shape[1] + 1), order="F")
@@ -67,6 +70,10 @@ class Equations:
 
     def solve(self, eta: FloatArray) -> Solved:
         """From the linear predictor of the fit under independence."""
+
+        def at(shift: FloatArray) -> Working:
+            return linearise(self.family, self.outcome, eta + self.columns @ shift)
+
         shift: FloatArray = np.zeros(self.columns.shape[1])
         working = linearise(self.family, self.outcome, eta)
         floor, share, last_move = SINGULAR, 1.0, 0 * shift
@@ -81,14 +88,11 @@ class Equations:
                 return Solved(shift, step, floor, not step.solution.aliased.any())
             if move @ last_move < -0.7 * (last_move @ last_move):  # the steps swing about the solution
                 share = max(share / 2, 0.1)
-            for halvings in range(MAX_HALVINGS):
-                ahead = shift + share * move / 2**halvings
-                trial = linearise(self.family, self.outcome, eta + self.columns @ ahead)
-                if np.isfinite(trial.deviance + trial.weights.sum() + self.scale(trial)):
-                    break
-            else:
+            trials = halved_steps(shift, share * move, at)
+            valid = next(((ahead, trial) for _, ahead, trial in trials if self._is_valid(trial)), None)
+            if valid is None:
                 break
-            shift, working, last_move = ahead, trial, move
+            (shift, working), last_move = valid, move
         return Solved(shift, self.step(working, floor), floor, False)
 
 

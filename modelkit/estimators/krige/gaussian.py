@@ -73,7 +73,7 @@ def _curvature(
     """The observed information; under Vecchia's approximation the expected, which takes one pass over the data."""
     likelihood = likelihood_of(data, restricted, neighbors)
     if neighbors:
-        return likelihood.score(parameters, theta).information[np.ix_(free, free)]
+        return likelihood.score(parameters, theta).hessian[np.ix_(free, free)]
     return hessian(likelihood, parameters, theta, free)
 
 
