@@ -19,7 +19,7 @@ MOST_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
-class Curve:
+class VariogramCurve:
     """A model's semivariance, with a line for each direction's label."""
 
     distance: FloatArray
@@ -30,7 +30,12 @@ class Curve:
 
 
 def variogram_plot(
-    ax: "Axes | None", points: Mapping[str, FloatArray], estimator: str, curve: Curve | None, axis: str, title: str
+    ax: "Axes | None",
+    points: Mapping[str, FloatArray],
+    estimator: str,
+    curve: VariogramCurve | None,
+    axis: str,
+    title: str,
 ) -> "Figure":
     """`points` holds distances, semivariances and numbers of pairs for each direction's label."""
     figure, ax = one_panel(ax)
@@ -57,7 +62,7 @@ def variogram_plot(
     return figure
 
 
-def _mark_parameters(ax: "Axes", curve: Curve) -> None:
+def _mark_parameters(ax: "Axes", curve: VariogramCurve) -> None:
     """Dotted lines at the nugget, the sill and the practical range; one that lies far off is named at the edge."""
     right, top = ax.get_xlim()[1], ax.get_ylim()[1]
     top = max(top, 1.12 * curve.sill) if curve.sill < 1.5 * top else top

@@ -9,7 +9,7 @@ import math
 import numbers
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import reduce
 from operator import add, mul
 from typing import ClassVar, NamedTuple, Self
@@ -40,6 +40,11 @@ class Key(NamedTuple):
 NUGGET = Key("nugget")
 
 
+class KappaLimits(NamedTuple):
+    search: tuple[float, float]  # the bounds of an estimate
+    largest: float  # that may be given
+
+
 class CovarianceModel(Composite):
     """The base of all covariance models. `a + b` is the sum of two independent fields, and `a * b` their product."""
 
@@ -58,14 +63,14 @@ class CovarianceModel(Composite):
 
     def semivariance(self, distance: ArrayLike, direction: float = 0) -> FloatArray:
         """γ(h) = sill − C(h), and 0 at distance 0. `direction`, clockwise from north, matters under anisotropy."""
-        if missing := [self._label(key).lower() for key, value in self._values().items() if value is None]:
+        if missing := [self.label(key).lower() for key, value in self._values().items() if value is None]:
             raise ModelError(f"{self!r} has no value yet for: {', '.join(missing)}. Give it, or fit the model first.")
         lengths = np.asarray(distance)
         if lengths.dtype.kind not in "iuf" or not (np.isfinite(lengths) & (lengths >= 0)).all():
             raise ModelError(f"distance must be finite numbers of at least 0, not {distance!r:.60}.")
         lags = Lags.towards(lengths.astype(float).ravel(), check_number("direction", direction))
         with np.errstate(all="ignore"):
-            gamma = self._variance + self._noise - self._at(lags)
+            gamma = self.field_variance + self.noise_variance - self._at(lags)
         return np.where(lengths > 0, gamma.reshape(lengths.shape), 0)
 
     def __add__(self, other: "CovarianceModel") -> "CovarianceModel":
@@ -99,23 +104,31 @@ class CovarianceModel(Composite):
     def _with(self, values: Mapping[Key, float]) -> Self:
         """The same model with other values for some parameters."""
 
+    def with_nugget(self, nugget: float) -> Self:
+        """The same field, observed with another error variance."""
+        return self._with({NUGGET: nugget})
+
     @property
-    def _noise(self) -> float:
+    def noise_variance(self) -> float:
+        """The nugget as a number to compute with: 0 while it is still to be estimated."""
         return self.nugget or 0.0
 
     @property
-    def _variance(self) -> float:
+    def field_variance(self) -> float:
+        """The partial sill as a number to compute with: 0 while it is still to be estimated."""
         return self.psill or 0.0
 
-    def _label(self, key: Key) -> str:
+    def label(self, key: Key) -> str:
+        """The name under which a parameter is printed, such as "Partial sill 2"."""
         return _HEADINGS[key.name] + (f" {key.part + 1}" if len(self.parts) > 1 and key != NUGGET else "")
 
-    def _figures(self) -> dict[Key, float | None]:
+    def figures(self) -> dict[Key, float | None]:
         """What is printed: the parameters, and after those of each part its practical range."""
         practical = {Key("practical", j): part.practical_range for j, part in enumerate(self.parts)}
         return dict(sorted((self._values() | practical).items(), key=lambda item: item[0].part))
 
-    def _check_suits(self, dimensions: int, geographic: bool) -> None:
+    def check_suits(self, dimensions: int, geographic: bool) -> None:
+        """Refuse sites on which the model has no meaning."""
         if any(part.anisotropy for part in self.parts) and (geographic or dimensions < 2):
             raise ModelError(
                 "anisotropy needs two or three coordinates on a flat map. "
@@ -149,16 +162,17 @@ class CovarianceModel(Composite):
         return " + ".join(" * ".join(of_parts[part] for part in term) for term in self._terms)
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
+        """The model in words, such as "spherical 1 + exponential 2"."""
         numbered = len(self.parts) > 1
         return self._written([part._name + f" {j + 1}" * numbered for j, part in enumerate(self.parts)])
 
     def _parts(self) -> list[Display | str]:
-        figures = self._figures()
+        figures = self.figures()
         values = [math.nan if value is None else value for value in figures.values()]
         cells = [format_number(value, 4, "to estimate") for value in values]
-        labels = [self._label(key) for key in figures]
-        return [Table(labels, [Column("Value", values, cells)], heading=f"Covariance: {self._title}")]
+        labels = [self.label(key) for key in figures]
+        return [Table(labels, [Column("Value", values, cells)], heading=f"Covariance: {self.title}")]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -169,8 +183,10 @@ class Shape(CovarianceModel):
     range: float | None = None
     nugget: float | None = None
     anisotropy: tuple[float | None, float | None] | None = None
+    kappa: float | None = field(default=None, init=False)  # the smoothness; a shape that has one declares it anew
 
     _name: ClassVar[str]
+    _kappa_limits: ClassVar[KappaLimits | None] = None
     _is_smooth: ClassVar[bool] = True  # so that without a nugget, close sites can make the matrix singular
     _has_local_optima: ClassVar[bool] = False
 
@@ -198,7 +214,7 @@ class Shape(CovarianceModel):
         return (self,)
 
     def __new__(cls, *unnamed: object, **named: object) -> Self:
-        known = [parameter.name for parameter in fields(cls)]
+        known = [parameter.name for parameter in fields(cls) if parameter.init]
         if unnamed:
             raise ModelError(f"Give the parameters by name, as in {cls.__name__}(psill=1, range=2, nugget=0.1).")
         for name in named.keys() - known:
@@ -208,8 +224,8 @@ class Shape(CovarianceModel):
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
-        for name in ("psill", "nugget"):
-            if (value := getattr(self, name)) is not None:
+        for name, value in {"psill": self.psill, "nugget": self.nugget}.items():
+            if value is not None:
                 if isinstance(value, numbers.Real) and value < 0:
                     raise ModelError(f"{name} is a variance, so it must be 0 or more, not {value}.")
                 object.__setattr__(self, name, check_number(name, value))
@@ -217,9 +233,16 @@ class Shape(CovarianceModel):
             object.__setattr__(self, "range", check_number("range", self.range, above=0))
         if self.anisotropy is not None:
             object.__setattr__(self, "anisotropy", _checked_anisotropy(self.anisotropy))
+        if self._kappa_limits and self.kappa is not None:
+            object.__setattr__(self, "kappa", check_number("kappa", self.kappa, above=0))
+            if self.kappa > (largest := self._kappa_limits.largest):
+                raise ModelError(
+                    f"kappa of the {self._name} shape must be at most {largest:g}, not {self.kappa:g}. "
+                    "For the smoothest surface, use Gaussian()."
+                )
 
     def __repr__(self) -> str:
-        given = {name: getattr(self, name, None) for name in ("psill", "range", "nugget", "kappa")}
+        given = {"psill": self.psill, "range": self.range, "nugget": self.nugget, "kappa": self.kappa}
         shown = [f"{name}={value:.7g}" for name, value in given.items() if value is not None]
         if self.anisotropy:
             shown.append(f"anisotropy=({', '.join('None' if v is None else f'{v:.7g}' for v in self.anisotropy)})")
@@ -227,12 +250,18 @@ class Shape(CovarianceModel):
 
     def _own_values(self) -> dict[str, float | None]:
         axes = dict(zip(("angle", "ratio"), self.anisotropy or (), strict=False))
-        return {"psill": self.psill, "range": self.range, **axes}
+        return {"psill": self.psill, "range": self.range, **axes} | (
+            {"kappa": self.kappa} if self._kappa_limits else {}
+        )
 
     def _with(self, values: Mapping[Key, float]) -> Self:
         changes = {"nugget": self.nugget, **self._own_values(), **{key.name: value for key, value in values.items()}}
         axes = (changes.pop("angle"), changes.pop("ratio")) if self.anisotropy else None
         return replace(self, anisotropy=axes, **changes)
+
+    @property
+    def _kappa(self) -> float:
+        return self.kappa or math.nan
 
     @property
     def _axes(self) -> tuple[float, float]:
@@ -247,7 +276,7 @@ class Shape(CovarianceModel):
 
     def _own_covariance(self, lags: Lags) -> FloatArray:
         covariance = self._correlation(self._scaled(lags))
-        covariance *= self._variance
+        covariance *= self.field_variance
         return covariance
 
     def _own_slope(self, name: str, lags: Lags, covariance: FloatArray) -> FloatArray:
@@ -287,7 +316,7 @@ class Combination(CovarianceModel):
         nuggets = [part.nugget for part in self._shapes if part.nugget is not None]
         object.__setattr__(self, "nugget", math.fsum(nuggets) if nuggets else None)
         known = all(part.psill is not None for part in self._shapes)
-        psills = (math.prod(self._shapes[part]._variance for part in term) for term in self._products)
+        psills = (math.prod(self._shapes[part].field_variance for part in term) for term in self._products)
         object.__setattr__(self, "psill", math.fsum(psills) if known else None)
 
     @property

@@ -31,7 +31,7 @@ class WeightedSquares:
         rows = [of_sill - slope for of_sill, slope in zip(model._slopes(_ORIGIN, keys)[1], slopes, strict=True)]
         rows = [np.full(len(covariance), parameters.variance)] * (NUGGET in parameters.keys) + rows
         jacobian = self._averaged(np.array(rows))
-        misfit = model._noise + model._variance - self._averaged(covariance) - self.gamma
+        misfit = model.noise_variance + model.field_variance - self._averaged(covariance) - self.gamma
         weighted = jacobian * self.weights
         return Score(theta, float(self.weights @ misfit**2) / 2, weighted @ misfit, weighted @ jacobian.T)
 
@@ -74,7 +74,7 @@ def warn_of_extremes(model: CovarianceModel, parameters: Parameters, closest: fl
     for j, part in enumerate(model.parts):
         which = f"part {j + 1} of the covariance" if len(model.parts) > 1 else "the covariance"
         reach, is_free = part.practical_range or 0.0, Key("range", j) in parameters.keys
-        vanished = Key("psill", j) in parameters.keys and part._variance < 1e-4 * parameters.units[Key("psill", j)]
+        vanished = Key("psill", j) in parameters.keys and part.field_variance < 1e-4 * parameters.units[Key("psill", j)]
         if vanished or (is_free and reach < closest):
             warn(
                 f"The data show no spatial correlation for {which}, so its parameters are not determined. "

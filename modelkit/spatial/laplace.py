@@ -47,7 +47,7 @@ class Counts:
 
     def exact_values(self, model: CovarianceModel, eta: FloatArray) -> Observations:
         """The linear predictor, less the offset, as if it had been observed."""
-        return Observations(self.sites, self.X, eta, JITTER * (model._variance + model._noise))
+        return Observations(self.sites, self.X, eta, JITTER * (model.field_variance + model.noise_variance))
 
     def root(self, model: CovarianceModel) -> FloatArray:
         """L"""

@@ -112,7 +112,7 @@ class Cholesky:
 
     @staticmethod
     def of(model: CovarianceModel, data: Observations) -> "Cholesky":
-        matrix = covariance_triangle(model, data.sites, model._noise + data.error_variance)
+        matrix = covariance_triangle(model, data.sites, model.noise_variance + data.error_variance)
         least = LEAST_PIVOT * np.diag(matrix)
         L, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
         if failed or not (np.diag(L) ** 2 > least).all():

@@ -36,7 +36,7 @@ class PairBlock:
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class SitePairs:
     """The pairs of sites with the differences of their values, in one direction or in all."""
 
     sites: Sites
@@ -104,7 +104,7 @@ class Pairs:
         shuffled = np.random.default_rng(0).permutation(n)
         while True:
             rows = shuffled[:size]
-            count = float(Pairs(self.sites[rows], self.values[rows], self.sector).binned(cutoff, cutoff)[0].sum())
+            count = float(SitePairs(self.sites[rows], self.values[rows], self.sector).binned(cutoff, cutoff)[0].sum())
             if size >= n or count >= 1000:
                 return count * (n / len(rows)) ** 2
             size *= 3

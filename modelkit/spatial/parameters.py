@@ -12,7 +12,6 @@ import numpy as np
 
 from modelkit.numerics.arrays import FloatArray
 from modelkit.spatial.covariances import NUGGET, CovarianceModel, Key
-from modelkit.spatial.shapes import ShapeWithKappa
 from modelkit.spatial.sites import Lags
 
 LEAST_NUGGET = 1e-8  # where a nugget of 0 could make the matrix singular
@@ -95,14 +94,12 @@ class Parameters:
         if key == NUGGET:
             fragile = self.has_repeats or any(shape._is_smooth for shape in self.given.parts)
             return LEAST_NUGGET * fragile, math.inf
-        low, high = (
-            part._kappa_search if key.name == "kappa" and isinstance(part, ShapeWithKappa) else _BOUNDS[key.name]
-        )
+        low, high = part._kappa_limits.search if key.name == "kappa" and part._kappa_limits else _BOUNDS[key.name]
         return (low, high) if key.name == "angle" else (math.log(low), math.log(high))
 
     def guess(self, reach: float, nugget_share: float, angle: float, reverse: bool = False) -> FloatArray:
         """θ for a practical range of `reach` extents. Further parts get shorter ranges, or in reverse longer ones."""
-        nugget = nugget_share if NUGGET in self.keys else min(self.given._noise / self.variance, 0.9)
+        nugget = nugget_share if NUGGET in self.keys else min(self.given.noise_variance / self.variance, 0.9)
         values = {"psill": (1 - nugget) / len(self.given._terms), "kappa": 1.0, "ratio": 0.6, "range": 1.0}
         plain = {"nugget": nugget, "angle": math.radians(angle)} | {k: math.log(v) for k, v in values.items()}
         theta = np.array([plain[key.name] for key in self.keys])

@@ -29,7 +29,7 @@ T_DF = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class CovariancePrior:
     """Log-normal for variances, ranges and κ, and uniform for the angle and the ratio of anisotropy."""
 
     parameters: Parameters
@@ -93,7 +93,7 @@ class Chain(NamedTuple):
 class Posterior:
     """Of Gaussian data, or with `counts` of those; the likelihood's data are then their working response."""
 
-    prior: Prior
+    prior: CovariancePrior
     likelihood: ExactLikelihood | VecchiaLikelihood
     counts: Counts | None = None
 

@@ -64,7 +64,7 @@ class GlobalKriging:
             return means, np.zeros(len(targets))
         whitened = self.factor.whiten(covariances.T, overwrite=True)
         unmatched = X @ self.root - blas.dgemm(1.0, whitened, self.Q, trans_a=True)
-        variance = self.model._variance - np.einsum("ij,ij->j", whitened, whitened)
+        variance = self.model.field_variance - np.einsum("ij,ij->j", whitened, whitened)
         return means, np.maximum(variance, 0) + np.einsum("ij,ij->i", unmatched, unmatched)
 
     def left_out(self) -> Prediction:
@@ -124,7 +124,7 @@ class LocalKriging:
         data, k = self.data, self.neighbors
         groups = Sites(np.hstack([data.sites[near].points, targets.points[:, None]]), targets.geographic)
         noise = np.zeros((k + 1, len(targets)))
-        noise[:k] = self.model._noise + np.broadcast_to(data.error_variance, len(data))[near]
+        noise[:k] = self.model.noise_variance + np.broadcast_to(data.error_variance, len(data))[near]
         R = factorise(self.model, groups, noise)
         whitened, variance = R[:k, k], R[k, k] ** 2  # R⁻ᵀc, and the variance of simple kriging
         columns = forward(R, data.X[near].transpose(0, 2, 1))

@@ -7,14 +7,13 @@ one that is left out is estimated.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 from scipy import optimize, special
 
-from modelkit.errors import ModelError, check_choice, check_number
+from modelkit.errors import ModelError, check_choice
 from modelkit.numerics.arrays import FloatArray
-from modelkit.spatial.covariances import PRACTICAL_CORRELATION, CovarianceModel, Shape
+from modelkit.spatial.covariances import PRACTICAL_CORRELATION, CovarianceModel, KappaLimits, Shape
 from modelkit.spatial.sites import Lags
 
 _DECAY = -math.log(PRACTICAL_CORRELATION)
@@ -68,43 +67,19 @@ class Spherical(Shape):
 
     def _range_slope(self, u: FloatArray, covariance: FloatArray) -> FloatArray:
         u = np.minimum(u, 1)
-        return 1.5 * self._variance * u * (1 - u * u)
+        return 1.5 * self.field_variance * u * (1 - u * u)
 
     def _practical_factor(self) -> float:
         return 1.0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class ShapeWithKappa(Shape):
-    """A shape whose smoothness is a parameter."""
+class PoweredExponential(Shape):
+    """ρ(u) = exp(−u^κ), with u = distance / range and 0 < `kappa` ≤ 2."""
 
     kappa: float | None = None
 
-    _kappa_search: ClassVar[tuple[float, float]]  # the bounds of an estimate
-    _largest_kappa: ClassVar[float]
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.kappa is not None:
-            object.__setattr__(self, "kappa", check_number("kappa", self.kappa, above=0))
-            if self._kappa > self._largest_kappa:
-                raise ModelError(
-                    f"kappa of the {self._name} shape must be at most {self._largest_kappa:g}, not {self.kappa:g}. "
-                    "For the smoothest surface, use Gaussian()."
-                )
-
-    @property
-    def _kappa(self) -> float:
-        return self.kappa or math.nan
-
-    def _own_values(self) -> dict[str, float | None]:
-        return super()._own_values() | {"kappa": self.kappa}
-
-
-class PoweredExponential(ShapeWithKappa):
-    """ρ(u) = exp(−u^κ), with u = distance / range and 0 < `kappa` ≤ 2."""
-
-    _name, _kappa_search, _largest_kappa = "powered exponential", (0.1, 2), 2
+    _name, _kappa_limits = "powered exponential", KappaLimits(search=(0.1, 2), largest=2)
 
     def _correlation(self, u: FloatArray) -> FloatArray:
         return np.asarray(np.exp(-(u**self._kappa)))
@@ -123,13 +98,16 @@ class PoweredExponential(ShapeWithKappa):
             return float(np.power(_DECAY, 1 / self._kappa))
 
 
-class Matern(ShapeWithKappa):
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Matern(Shape):
     """ρ(u) = u^κ·K_κ(u) / (2^(κ−1)·Γ(κ)), with u = distance / range and 0 < `kappa` ≤ 50.
 
     κ = 0.5 is the exponential shape; the surface has ⌈κ⌉ − 1 derivatives.
     """
 
-    _name, _kappa_search, _largest_kappa = "Matérn", (0.05, 20), 50
+    kappa: float | None = None
+
+    _name, _kappa_limits = "Matérn", KappaLimits(search=(0.05, 20), largest=50)
 
     @cached_property
     def _polynomial(self) -> FloatArray | None:
@@ -150,9 +128,9 @@ class Matern(ShapeWithKappa):
 
     def _range_slope(self, u: FloatArray, covariance: FloatArray) -> FloatArray:
         if self._polynomial is None:
-            return self._variance * self._table.at(u, slope=True)
+            return self.field_variance * self._table.at(u, slope=True)
         less_derivative = np.polysub(self._polynomial, np.polyder(self._polynomial))
-        return np.asarray(self._variance * u * np.polyval(less_derivative, u) * np.exp(-u))
+        return np.asarray(self.field_variance * u * np.polyval(less_derivative, u) * np.exp(-u))
 
     @cached_property
     def _nearby(self) -> "tuple[Matern, Matern]":

@@ -6,7 +6,7 @@ from scipy.sparse import safely_cast_index_arrays
 from scipy.sparse.linalg import spsolve_triangular
 
 from modelkit.numerics.arrays import FloatArray
-from modelkit.spatial.covariances import NUGGET, CovarianceModel
+from modelkit.spatial.covariances import CovarianceModel
 from modelkit.spatial.likelihood import Observations, covariance_triangle
 from modelkit.spatial.sites import Sites
 from modelkit.spatial.vecchia import VecchiaLikelihood
@@ -23,7 +23,7 @@ def draw_field(model: CovarianceModel, sites: Sites, count: int, rng: np.random.
     distinct = sites[order[is_new]]
     normals = rng.standard_normal((len(distinct), count))
     draws = np.zeros((len(sites), count))
-    if model._variance:
+    if model.field_variance:
         colour = _exactly if len(distinct) <= MOST_EXACT else _site_by_site
         draws[order] = colour(model, distinct, normals)[np.cumsum(is_new) - 1]
     return draws
@@ -41,7 +41,7 @@ def _site_by_site(model: CovarianceModel, sites: Sites, normals: FloatArray) -> 
     """Sequential simulation: each site given its nearest earlier ones, which is solving W·field = normals."""
     nothing = Observations(sites, np.zeros((len(sites), 0)), np.zeros(len(sites)))
     vecchia = VecchiaLikelihood(nothing, False, NEIGHBORS)
-    W = vecchia.whitening(model._with({NUGGET: JITTER * model._variance})).W[:, vecchia.order]
+    W = vecchia.whitening(model.with_nugget(JITTER * model.field_variance)).W[:, vecchia.order]
     W.eliminate_zeros()
     W.indices, W.indptr = safely_cast_index_arrays(W, np.intc)  # scipy before 1.17 solves with no others
     field = np.empty_like(normals)

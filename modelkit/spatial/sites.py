@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -25,7 +26,7 @@ def check_coords(coords: object, geographic: object) -> tuple[str, ...]:
     """The names of the coordinates' columns."""
     check_flag("geographic", geographic)
     names = (coords,) if isinstance(coords, str) else tuple(coords) if np.iterable(coords) else ()
-    if hasattr(coords, "columns") or isinstance(coords, set) or not all(isinstance(name, str) for name in names):
+    if isinstance(coords, set | pd.DataFrame) or not all(isinstance(name, str) for name in names):
         names = ()
     if not 1 <= len(names) <= 3:
         raise ModelError(f"coords must be a list of one to three column names, such as ['x', 'y'], not {coords!r:.60}.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from modelkit.errors import ModelError
 from modelkit.numerics.arrays import FloatArray
-from modelkit.spatial.pairs import Pairs
+from modelkit.spatial.pairs import SitePairs
 
 # Each kernel with K(0) = 1, and the number of bandwidths beyond which it is 0.
 KERNELS: dict[str, tuple[Callable[[FloatArray], FloatArray], float]] = {
@@ -24,7 +24,7 @@ NARROW_BINS = 2**15
 STRATA = 24  # of equal weight, whose mean distances stand for those in a window
 
 
-def smoothed(pairs: Pairs, lags: FloatArray, kernel: str, bandwidth: float, neighbors: int | None) -> FloatArray:
+def smoothed(pairs: SitePairs, lags: FloatArray, kernel: str, bandwidth: float, neighbors: int | None) -> FloatArray:
     """Rows over the lags: the sum of the weights, the weighted sum of Δ², the bandwidth, and the strata's distances."""
     too_few = ModelError(f"There are fewer pairs than neighbors={neighbors}. Ask for fewer.")
     if neighbors and neighbors > math.comb(len(pairs.sites), 2):
@@ -57,7 +57,7 @@ def _strata(distance: FloatArray, weights: FloatArray) -> FloatArray:
     return np.asarray(np.diff(np.interp(np.linspace(0, below[-1], STRATA + 1), below, moments)) * STRATA / below[-1])
 
 
-def _by_distance(pairs: Pairs, reach: float) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _by_distance(pairs: SitePairs, reach: float) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Numbers of pairs, their distances and their sums of Δ², by rising distance."""
     if len(pairs.sites) > MOST_SITES_LISTED:
         sums = pairs.binned(reach, reach / NARROW_BINS)

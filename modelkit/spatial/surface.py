@@ -110,7 +110,9 @@ class Surface:
             return local.left_out(rows[some])
 
         means, variance = self._completed(predictor, by)
-        return means, variance + np.broadcast_to(self.model._noise + self.data.error_variance, len(self.data))[rows]
+        return means, variance + np.broadcast_to(self.model.noise_variance + self.data.error_variance, len(self.data))[
+            rows
+        ]
 
     def _completed(
         self,
@@ -137,7 +139,7 @@ class Surface:
         """
         n = len(self.data)
         field = draw_field(self.model, self.data.sites.joined(targets.sites), count, rng)
-        noise = np.sqrt(np.reshape(self.model._noise + self.data.error_variance, (-1, 1)))
+        noise = np.sqrt(np.reshape(self.model.noise_variance + self.data.error_variance, (-1, 1)))
         observed = field[:n] + noise * rng.standard_normal((n, count))
         draws = self.predict(targets, False)[0] + field[n:] - self.predict(targets, False, observed)[0]
-        return draws + math.sqrt(self.model._noise) * rng.standard_normal(draws.shape) if noisy else draws
+        return draws + math.sqrt(self.model.noise_variance) * rng.standard_normal(draws.shape) if noisy else draws

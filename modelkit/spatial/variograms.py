@@ -15,12 +15,12 @@ from modelkit.formula.recipe import Recipe
 from modelkit.formula.terms import read_formula
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.least_squares import least_squares
-from modelkit.plots.spatial import Curve, variogram_plot
+from modelkit.plots.spatial import VariogramCurve, variogram_plot
 from modelkit.report.display import Composite, Display
 from modelkit.report.layouts import number_table
 from modelkit.spatial.covariances import CovarianceModel
 from modelkit.spatial.curve_fitting import fit_curve
-from modelkit.spatial.pairs import Pairs
+from modelkit.spatial.pairs import SitePairs
 from modelkit.spatial.shapes import as_covariance
 from modelkit.spatial.sites import Sites, check_coords, coordinate_inputs, read_coordinates, warn_of_misread_degrees
 from modelkit.spatial.smoothing import KERNELS, smoothed
@@ -117,14 +117,16 @@ def _direction_label(direction: object) -> str:
     return "" if direction is None else f"{direction:g}°"
 
 
-def model_curve(model: CovarianceModel, cutoff: float, directions: Sequence[float] = ()) -> Curve:
+def model_curve(model: CovarianceModel, cutoff: float, directions: Sequence[float] = ()) -> VariogramCurve:
     """What a plot shows of a model. Under anisotropy it has a line for each direction, by default for its two axes."""
     distance = np.linspace(1e-9 * cutoff, 1.05 * cutoff, 300)
     turned = [part._axes[0] for part in model.parts if part.anisotropy]
     angles = (directions or [turned[0], (turned[0] + 90) % 180]) if turned else []
     lines = {f"{angle:.4g}°": model.semivariance(distance, angle) for angle in angles}
     reach = max(part.practical_range or 0.0 for part in model.parts)
-    return Curve(distance, lines or {"": model.semivariance(distance)}, model._noise, model.sill or 0.0, reach)
+    return VariogramCurve(
+        distance, lines or {"": model.semivariance(distance)}, model.noise_variance, model.sill or 0.0, reach
+    )
 
 
 def variogram(
@@ -186,6 +188,13 @@ def of_residuals(design: Design, sites: Sites, residuals: FloatArray, cutoff: fl
     sectors = _sectors([0, 45, 90, 135] if turned else None, None, flat=True)
     frame = _Method("matheron", cutoff).table(sites, residuals, sectors, design.index)
     return Variogram(str(design.formula), "matheron", len(sites), cutoff, frame, sites.geographic)
+
+
+def fit_to_residuals(
+    given: CovarianceModel, design: Design, sites: Sites, residuals: FloatArray, cutoff: float
+) -> tuple[CovarianceModel, bool]:
+    """The model fitted to that variogram, and whether the search converged."""
+    return of_residuals(design, sites, residuals, cutoff, any(part.anisotropy for part in given.parts))._fit(given)
 
 
 def is_more_than_rounding(residuals: FloatArray, y: FloatArray) -> bool:
@@ -251,7 +260,7 @@ class _Method:
     def table(
         self, sites: Sites, residuals: FloatArray, sectors: list[tuple[float, float] | None], labels: "pd.Index[Any]"
     ) -> pd.DataFrame:
-        frames, all_pairs = [], [Pairs(sites, residuals, sector) for sector in sectors]
+        frames, all_pairs = [], [SitePairs(sites, residuals, sector) for sector in sectors]
         if self.estimator == "cloud":
             self._check_cloud(all_pairs)
         for sector, pairs in zip(sectors, all_pairs, strict=True):
@@ -269,7 +278,7 @@ class _Method:
             raise ModelError(f"width={width:g} makes more than {MOST_BINS:,} bins up to the cutoff. Use a larger one.")
         return width
 
-    def _binned(self, pairs: Pairs) -> pd.DataFrame:
+    def _binned(self, pairs: SitePairs) -> pd.DataFrame:
         robust = self.estimator == "cressie"
         sums = pairs.binned(self.cutoff, self._step(15), robust)
         counts, distances, terms = sums[:, sums[0] > 0]
@@ -277,14 +286,14 @@ class _Method:
         twice = (terms / counts) ** 4 / (0.457 + 0.494 / counts) if robust else terms / counts
         return pd.DataFrame({"np": counts.astype(np.int64), "dist": distances / counts, "gamma": twice / 2})
 
-    def _check_cloud(self, all_pairs: list[Pairs]) -> None:
+    def _check_cloud(self, all_pairs: list[SitePairs]) -> None:
         if self.width is not None:
             raise ModelError("The cloud has no bins, so it takes no width. Leave it out.")
         count = sum(pairs.rough_count(self.cutoff) for pairs in all_pairs)
         what = f"A cloud of about {float(f'{count:.2g}'):,.0f} pairs"
         require_memory(20 * count, what, "Use a shorter cutoff, or a binned estimator.")
 
-    def _cloud(self, pairs: Pairs, labels: "pd.Index[Any]") -> pd.DataFrame:
+    def _cloud(self, pairs: SitePairs, labels: "pd.Index[Any]") -> pd.DataFrame:
         rows, distance, squares = pairs.listed(self.cutoff)
         order = np.lexsort(rows[::-1])
         left, right = labels.to_flat_index().to_numpy()[rows[:, order]]
@@ -292,7 +301,7 @@ class _Method:
             {"np": 1, "dist": distance[order], "gamma": squares[order] / 2, "left": left, "right": right}
         )
 
-    def _smoothed(self, pairs: Pairs) -> pd.DataFrame:
+    def _smoothed(self, pairs: SitePairs) -> pd.DataFrame:
         if self.bandwidth is not None and self.neighbors is not None:
             raise ModelError("Give a constant bandwidth or a number of neighbors, not both.")
         kernel = check_choice("kernel", "gaussian" if self.kernel is None else self.kernel, KERNELS)

@@ -82,9 +82,9 @@ class VecchiaLikelihood:
     def _rows(self, model: CovarianceModel, groups: IntArray) -> tuple[FloatArray, FloatArray]:
         """The groups' Cholesky factors, and their rows of W: the last column of R⁻¹."""
         errors = self.data.error_variance
-        noise = model._noise + (errors[groups] if isinstance(errors, np.ndarray) else errors)
+        noise = model.noise_variance + (errors[groups] if isinstance(errors, np.ndarray) else errors)
         R = factorise(model, self.data.sites[groups], noise)
-        if not (R[-1, -1] ** 2 > LEAST_PIVOT * model._variance).all():
+        if not (R[-1, -1] ** 2 > LEAST_PIVOT * model.field_variance).all():
             raise np.linalg.LinAlgError("the covariance matrix is singular")
         last = np.zeros(groups.shape)
         last[-1] = 1

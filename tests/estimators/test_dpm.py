@@ -61,7 +61,7 @@ def test_the_posterior_of_four_rows_is_the_exact_one(options, alphas):
 
 def test_the_conditional_draws_have_their_moments_in_two_dimensions():
     rng, count, scatter = np.random.default_rng(0), 40_000, np.array([[2, 1.2], [1.2, 3]])
-    prior = gibbs.Prior(np.array([1.0, -1]), np.array([[1, -0.5], [-0.5, 2]]), 9.0, scatter, 1.0, count, False)
+    prior = gibbs.MixturePrior(np.array([1.0, -1]), np.array([[1, -0.5], [-0.5, 2]]), 9.0, scatter, 1.0, count, False)
     ones, row = np.ones(count, dtype=int), np.array([1.0, 2])
     covariances = gibbs._draw_covariances(np.tile(row, (count, 1)), np.arange(count), ones, prior, rng)
     assert_close(covariances.mean(axis=0), (scatter + np.outer(row, row)) / (10 - 3), 0.02)

@@ -5,7 +5,7 @@ from scipy.spatial.distance import pdist
 
 import modelkit as mk
 from modelkit.spatial import Exponential, Matern, Spherical, Variogram, smoothing, variogram
-from modelkit.spatial.pairs import Pairs
+from modelkit.spatial.pairs import SitePairs
 from tests.support import assert_close, frame, r_answers
 
 R, XY, MEUSE = r_answers("krige"), ["x", "y"], mk.datasets.load("meuse")
@@ -154,20 +154,22 @@ def test_a_fit_needs_enough_points_and_directions():
 @pytest.mark.parametrize("shape", [Spherical, Exponential, mk.spatial.Gaussian])
 def test_a_kernel_invents_no_nugget(shape, window, monkeypatch):
     """Each pair's squared difference is replaced by its expectation, so the fit must find the truth."""
-    truth, listed = shape(psill=1, range=0.2, nugget=0.05), Pairs.listed
+    truth, listed = shape(psill=1, range=0.2, nugget=0.05), SitePairs.listed
 
     def expected(pairs, cutoff):
         rows, distance, _ = listed(pairs, cutoff)
         return rows, distance, 2 * truth.semivariance(distance)
 
-    monkeypatch.setattr(Pairs, "listed", expected)
+    monkeypatch.setattr(SitePairs, "listed", expected)
     fitted = variogram("z ~ 1", scattered(150)[0].rank(pct=True), XY, estimator="kernel", **window).fit(shape())
     assert_close([fitted.nugget, fitted.psill, fitted.range], [0.05, 1, 0.2], rtol=0, atol=0.002)
 
 
 def test_a_cloud_that_is_too_large_is_refused_from_a_sample(monkeypatch):
-    sizes, binned = [], Pairs.binned
-    monkeypatch.setattr(Pairs, "binned", lambda pairs, *bins: sizes.append(len(pairs.sites)) or binned(pairs, *bins))
+    sizes, binned = [], SitePairs.binned
+    monkeypatch.setattr(
+        SitePairs, "binned", lambda pairs, *bins: sizes.append(len(pairs.sites)) or binned(pairs, *bins)
+    )
     data = pd.DataFrame(np.random.default_rng(0).random((400_000, 3)), columns=[*XY, "z"])
     with pytest.raises(mk.ModelError, match="cloud of about 80,000,000,000 pairs"):
         variogram("z ~ 1", data, XY, cutoff=2, estimator="cloud")

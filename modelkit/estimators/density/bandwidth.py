@@ -21,7 +21,7 @@ GAUSSIAN = KERNELS["gaussian"]
 
 
 @dataclass(frozen=True)
-class Pairs:
+class PairDistances:
     """The distances between the values, in units of nrd0: in rising order, each with its number of ordered pairs."""
 
     n: int
@@ -30,11 +30,11 @@ class Pairs:
     candidates: FloatArray  # rising bandwidths that these distances resolve
 
     @staticmethod
-    def of(ordered: FloatArray, unit: float) -> "Pairs":
+    def of(ordered: FloatArray, unit: float) -> "PairDistances":
         n, values = len(ordered), (ordered - ordered[len(ordered) // 2]) / unit
         if n <= EXACT_VALUES:
             distances, counts = np.unique(np.subtract.outer(values, values)[np.tril_indices(n, -1)], return_counts=True)
-            return Pairs(n, distances, 2.0 * counts, np.geomspace(LOWEST, HIGHEST, 70))
+            return PairDistances(n, distances, 2.0 * counts, np.geomspace(LOWEST, HIGHEST, 70))
         line = ShortLine.of(values, 5 * HIGHEST)
         step = max(LOWEST / 4, line.length / MOST_BINS)
         positions, lags = line.position(values) / step, int(10 * HIGHEST / step)
@@ -42,7 +42,7 @@ class Pairs:
         split = float(np.sum(positions % 1 * (1 - positions % 1)))
         products[:2] -= [n - 2 * split, split]  # what each value gives with itself
         products[1:] *= 2
-        return Pairs(n, step * np.arange(lags + 1), products, np.geomspace(4 * step, HIGHEST, 70))
+        return PairDistances(n, step * np.arange(lags + 1), products, np.geomspace(4 * step, HIGHEST, 70))
 
     def total(self, h: float, derivative: int = 0) -> float:
         """Σ φₕ(xᵢ − xⱼ) over i ≠ j, or the same of an even derivative of the normal density φₕ."""
@@ -74,7 +74,7 @@ def sheather_jones(ordered: FloatArray) -> float:
     from scipy.optimize import brentq
 
     n, unit = len(ordered), rule_of_thumb(ordered)
-    pairs, scale = Pairs.of(ordered, unit), spread(ordered, 1.349) / unit
+    pairs, scale = PairDistances.of(ordered, unit), spread(ordered, 1.349) / unit
 
     def roughness(pilot: float, order: int) -> float:
         """The squared norm of the density's derivative of this order."""
@@ -100,7 +100,7 @@ def cross_validated(ordered: FloatArray) -> float:
     from scipy.optimize import minimize_scalar
 
     n, unit = len(ordered), rule_of_thumb(ordered)
-    pairs, tied = Pairs.of(ordered, unit), _tied_pairs(ordered)
+    pairs, tied = PairDistances.of(ordered, unit), _tied_pairs(ordered)
 
     def criterion(h: float) -> float:
         return pairs.total_with_self(math.sqrt(2) * h) / n**2 - 2 * pairs.total(h) / (n * (n - 1))

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from modelkit.errors import ModelError, check_count, check_number, counted, warn
-from modelkit.estimators.dpm.gibbs import Prior, sample_posterior
+from modelkit.estimators.dpm.gibbs import MixturePrior, sample_posterior
 from modelkit.estimators.dpm.results import DpmResults
-from modelkit.estimators.mixture.sample import VARIANCES, Sample, distinct_rows, k_means, label_means
+from modelkit.estimators.mixture.sample import VARIANCES, StandardSample, distinct_rows, k_means, label_means
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.chains import split_rhat
@@ -81,7 +81,7 @@ class DirichletProcessMixture(Estimator):
         generator(self.seed)
 
     def fit(self, design: Design) -> DpmResults:
-        sample = Sample.of(design, self.name)
+        sample = StandardSample.of(design, self.name)
         what = f"Keeping {self.draws:,} draws of {self.truncation:,} components"
         require_memory(6 * self.draws * self.truncation * (len(sample.centre) + 1) ** 2, what, "Ask for fewer.")
         if self.variance_prior is None and (distinct := distinct_rows(sample.points)) < min(20, design.n / 3):
@@ -114,7 +114,7 @@ class DirichletProcessMixture(Estimator):
             _llfs=llfs,
         )
 
-    def _prior(self, sample: Sample) -> Prior:
+    def _prior(self, sample: StandardSample) -> MixturePrior:
         """The priors in the sample's standard units."""
         n, d = sample.points.shape
         correlation = sample.points.T @ sample.points / n
@@ -131,7 +131,7 @@ class DirichletProcessMixture(Estimator):
         if self.variance_prior is not None:
             df, sd = self.variance_prior[0], _for_each_variable("variance_prior", self.variance_prior[1], d)
             guess = np.diag((sd / sample.spread) ** 2)
-        return Prior(
+        return MixturePrior(
             mean=mean,
             mean_covariance=mean_covariance,
             df=df + d - 1,  # each variance then has `df` degrees of freedom
@@ -142,7 +142,7 @@ class DirichletProcessMixture(Estimator):
         )
 
 
-def _within_clusters(sample: Sample) -> FloatArray:
+def _within_clusters(sample: StandardSample) -> FloatArray:
     """The pooled covariance of a few k-means clusters. The total covariance would blur clusters that lie far apart."""
     points, rng = sample.points, np.random.default_rng(0)  # the prior must not depend on the seed
     count = int(np.clip(distinct_rows(points) // (2 * points.shape[1] + 2), 1, ROUGH_CLUSTERS))

@@ -20,7 +20,7 @@ FIRST_CLUSTERS = 6
 
 
 @dataclass(frozen=True)
-class Prior:
+class MixturePrior:
     """μₖ ~ N(mean, mean_covariance), Σₖ ~ inverse Wishart(df, scatter), and α fixed or Gamma(shape, rate)."""
 
     mean: FloatArray
@@ -40,7 +40,9 @@ class Draw:
     llf: float
 
 
-def sample_posterior(points: FloatArray, prior: Prior, draws: int, burnin: int, rng: np.random.Generator) -> list[Draw]:
+def sample_posterior(
+    points: FloatArray, prior: MixturePrior, draws: int, burnin: int, rng: np.random.Generator
+) -> list[Draw]:
     count = prior.truncation
     labels = k_means(points, min(FIRST_CLUSTERS, count), rng)
     means = label_means(points, labels, count)
@@ -98,7 +100,7 @@ def _draw_weights(sizes: IntArray, alpha: float, rng: np.random.Generator) -> Fl
 
 
 def _draw_covariances(
-    deviations: FloatArray, labels: IntArray, sizes: IntArray, prior: Prior, rng: np.random.Generator
+    deviations: FloatArray, labels: IntArray, sizes: IntArray, prior: MixturePrior, rng: np.random.Generator
 ) -> FloatArray:
     """Σₖ ~ inverse Wishart(df + nₖ, scatter + Σ (x − μₖ)(x − μₖ)'), by Bartlett's decomposition."""
     count, d = len(sizes), deviations.shape[1]
@@ -114,7 +116,7 @@ def _draw_covariances(
 
 
 def _draw_means(
-    sums: FloatArray, sizes: IntArray, covariances: FloatArray, prior: Prior, rng: np.random.Generator
+    sums: FloatArray, sizes: IntArray, covariances: FloatArray, prior: MixturePrior, rng: np.random.Generator
 ) -> FloatArray:
     """μₖ is normal, with precision P = P₀ + nₖΣₖ⁻¹ and mean P⁻¹(P₀·m + Σₖ⁻¹·Σ x)."""
     prior_precision, of_a_row = np.linalg.inv(prior.mean_covariance), np.linalg.inv(covariances)

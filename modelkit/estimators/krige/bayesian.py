@@ -26,7 +26,7 @@ from modelkit.runtime import generator, run_tasks
 from modelkit.spatial.laplace import Counts, LaplaceLikelihood
 from modelkit.spatial.likelihood import ExactLikelihood, Observations
 from modelkit.spatial.parameters import Parameters
-from modelkit.spatial.posterior import DEFAULT_PRIORS, Chain, Posterior, Prior, Sampler
+from modelkit.spatial.posterior import DEFAULT_PRIORS, Chain, CovariancePrior, Posterior, Sampler
 from modelkit.spatial.surface import Surface, Targets, likelihood_of
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class BayesianKrigingResults(SampledResults, FieldResults):
     """`params` are posterior means, and `covariance` has the posterior medians."""
 
     _components: tuple[Surface, ...]
-    _prior: Prior
+    _prior: CovariancePrior
 
     def _mixture(self, targets: Targets, with_variance: bool) -> tuple[FloatArray, FloatArray]:
         """Means and variances, with a row for each component."""
@@ -85,7 +85,7 @@ class BayesianKrigingResults(SampledResults, FieldResults):
             return super()._interval(rows, kind, alpha, on_link)
         targets, base, answers = self._survey.targets(rows), self._base(rows), np.empty((4, rows.n))
         link = IDENTITY if on_link else self._link
-        nuggets = np.array([[surface.model._noise * (kind == "prediction")] for surface in self._components])
+        nuggets = np.array([[surface.model.noise_variance * (kind == "prediction")] for surface in self._components])
         for some in row_blocks(rows.n, COMPONENTS, TARGETS_AT_ONCE):
             with self._running():
                 means, variances = self._mixture(targets[some], True)
@@ -104,7 +104,7 @@ class BayesianKrigingResults(SampledResults, FieldResults):
         return draws
 
     def _summary_parts(self) -> Parts:
-        tables = self._posterior_tables("Trend:", f"Covariance: {self.covariance._title}")
+        tables = self._posterior_tables("Trend:", f"Covariance: {self.covariance.title}")
         footer = [f"MCMC: {self._chain_line()}", *self._site_lines()]
         return [self._heading, "", *tables, "\n".join(self._prior_lines()), "", "\n".join(footer)]
 
@@ -115,7 +115,7 @@ class BayesianKrigingResults(SampledResults, FieldResults):
             if key.name in DEFAULT_PRIORS:
                 low, high = (format_number(limit, 3) for limit in self._prior.limits(key))
                 shape = f"log-normal, 95% between {low} and {high}"
-            lines.append(f"  {self.covariance._label(key)}: {shape}")
+            lines.append(f"  {self.covariance.label(key)}: {shape}")
         return ["Priors:", *lines]
 
 
@@ -124,11 +124,11 @@ class BayesianCountResults(BayesianKrigingResults, CountResults):
     """Bayesian kriging of counts or proportions."""
 
 
-def _prior(options: "Kriging", parameters: Parameters, theta: FloatArray) -> Prior:
+def _prior(options: "Kriging", parameters: Parameters, theta: FloatArray) -> CovariancePrior:
     for name in options.priors or {}:
         if name not in [key.name for key in parameters.keys]:
             raise ModelError(f"priors names {name!r}, which this covariance does not estimate. Leave it out.")
-    return Prior(parameters, options.priors or {}, theta)
+    return CovariancePrior(parameters, options.priors or {}, theta)
 
 
 def _sample(options: "Kriging", posterior: Posterior, components: int) -> list[Chain]:
@@ -145,7 +145,7 @@ def _sample(options: "Kriging", posterior: Posterior, components: int) -> list[C
     return run_tasks(sampler, generator(options.seed).spawn(chains), "Chains")
 
 
-def _posterior_fields(survey: Survey, prior: Prior, chains: list[Chain]) -> tuple[FloatArray, dict[str, Any]]:
+def _posterior_fields(survey: Survey, prior: CovariancePrior, chains: list[Chain]) -> tuple[FloatArray, dict[str, Any]]:
     """The median of θ, and the fields of the results that describe the draws."""
     parameters = prior.parameters
     theta, coef = np.array([chain.theta for chain in chains]), np.array([chain.coef for chain in chains])
@@ -160,7 +160,7 @@ def _posterior_fields(survey: Survey, prior: Prior, chains: list[Chain]) -> tupl
         "_cov": Covariance.from_matrix(deviations.T @ deviations).transformed(survey.transform),
         "_prior": prior,
         "_samples": np.concatenate([survey.coefficients(coef)[:, :, shown], *values], axis=2),
-        "_posterior_names": parameter_names(names, [parameters.given._label(key) for key in parameters.keys]),
+        "_posterior_names": parameter_names(names, [parameters.given.label(key) for key in parameters.keys]),
     }
 
 

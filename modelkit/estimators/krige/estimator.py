@@ -89,7 +89,7 @@ class Kriging(Estimator):
         self._set("geographic", bool(self.geographic))
         self._choose("method", ("REML", "ML", "WLS", "MCMC", "MCML"))
         model = self._model
-        model._check_suits(len(self.coords), self.geographic)
+        model.check_suits(len(self.coords), self.geographic)
         if model.sill == 0:
             raise ModelError("The covariance has a partial sill and a nugget of 0, so nothing may vary. Raise one.")
         if self.neighbors is not None:

@@ -19,7 +19,7 @@ from modelkit.spatial.likelihood import Cholesky, ExactLikelihood, Observations
 from modelkit.spatial.parameters import Parameters, free_keys, identified
 from modelkit.spatial.search import Optimum, estimate, hessian
 from modelkit.spatial.surface import Surface, likelihood_of
-from modelkit.spatial.variograms import default_cutoff, is_more_than_rounding, of_residuals
+from modelkit.spatial.variograms import default_cutoff, fit_to_residuals, is_more_than_rounding
 
 if TYPE_CHECKING:
     from modelkit.estimators.krige.estimator import Kriging
@@ -100,14 +100,13 @@ def fit_gaussian(options: "Kriging", survey: Survey, given: CovarianceModel, nei
         parameters = free_parameters(survey, data, given)
         if options.method == "WLS":
             cutoff = default_cutoff(design, survey.coords, options.geographic)
-            turned = any(part.anisotropy for part in given.parts)
-            model, converged = of_residuals(design, data.sites, data.y, cutoff, turned)._fit(given)
+            model, converged = fit_to_residuals(given, design, data.sites, data.y, cutoff)
         else:
             best = maximise(data, parameters, restricted, neighbors)
             model, converged = parameters.model(best.theta), best.converged
             estimates = Estimates(parameters, best.theta, partial(_curvature, data, restricted, neighbors, parameters))
             survey.warn_of_extremes(model, parameters, exact_repeats=True)
-    if not model._noise:
+    if not model.noise_variance:
         survey.refuse_repeats()
     surface = Surface(model, data, neighbors)
     if neighbors is None:
@@ -120,7 +119,7 @@ def fit_gaussian(options: "Kriging", survey: Survey, given: CovarianceModel, nei
 
 def _check_condition(surface: Surface) -> None:
     factor, model = cast(Cholesky, surface.trend.whitening), surface.model
-    if model._noise < 1e-9 * model._variance:
+    if model.noise_variance < 1e-9 * model.field_variance:
         largest_row_sum = float((factor.L @ factor.L.sum(axis=0)).max())
         if lapack.dpocon(factor.L, largest_row_sum, uplo="L")[0] < 1e-14:
             warn(

@@ -21,7 +21,7 @@ from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
 from modelkit.numerics.distributions import critical_value
 from modelkit.results.generalised import GeneralisedResults
 from modelkit.runtime import generator
-from modelkit.spatial.covariances import NUGGET, CovarianceModel, Key
+from modelkit.spatial.covariances import CovarianceModel, Key
 from modelkit.spatial.laplace import Counts, LaplaceLikelihood
 from modelkit.spatial.monte_carlo import maximise_by_simulation
 from modelkit.spatial.parameters import Parameters
@@ -58,7 +58,7 @@ class CountResults(FieldResults, GeneralisedResults):
         if kind == "confidence" or on_link or isinstance(self.family, Binomial):
             return super()._interval(rows, kind, alpha, on_link)
         eta, variance = self._predictor_moments(rows)
-        variance = variance + self.covariance._noise
+        variance = variance + self.covariance.noise_variance
         mean = np.exp(eta + variance / 2)
         spread = mean + mean**2 * np.expm1(variance)
         lower, upper = prediction_limits(self.family, mean, spread, critical_value(alpha, math.inf))
@@ -84,7 +84,11 @@ class CountResults(FieldResults, GeneralisedResults):
 
     def _site_lines(self) -> list[str]:
         no_nugget = ["Rows of one trial cannot show a nugget, so it is 0"] * _is_binary(self.family, self._outcome)
-        return [*super()._site_lines(), *self._event_lines(), *(no_nugget if not self.covariance._noise else [])]
+        return [
+            *super()._site_lines(),
+            *self._event_lines(),
+            *(no_nugget if not self.covariance.noise_variance else []),
+        ]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -127,7 +131,7 @@ def read_counts(survey: Survey, family: Family, outcome: Outcome, given: Covaria
     base = survey.base(survey.design)
     counts = Counts(survey.sites, survey.X, base[survey.order], family, outcome.take(survey.order))
     if given.nugget is None and _is_binary(family, outcome):
-        given = given._with({NUGGET: 0.0})
+        given = given.with_nugget(0.0)
     variance = float(np.mean((family.link.link(family.start(outcome)) - base) ** 2))
     return counts, survey.parameters(given, float(np.clip(variance, 1e-6, 4)))
 
@@ -164,7 +168,11 @@ def fit_counts(options: "Kriging", survey: Survey, family: Family, outcome: Outc
         llf = -approximation.laplace.value - (survey.log_det / 2 if restricted else 0)
     surface = Surface(parameters.model(theta), working, coef=coef)
     survey.warn_of_extremes(surface.model, parameters)
-    if _is_binary(family, outcome) and Key("psill") in parameters.keys and surface.model._variance > SEPARATING_SILL:
+    if (
+        _is_binary(family, outcome)
+        and Key("psill") in parameters.keys
+        and surface.model.field_variance > SEPARATING_SILL
+    ):
         warn(
             "The field all but separates the 0s from the 1s, so its variance is poorly determined and Laplace's "
             "approximation is rough. Give the psill, or use method='MCMC'."

@@ -40,13 +40,13 @@ class Estimates:
         return np.full(hessian.shape, np.nan)
 
     def _on_log_scale(self, theta: FloatArray) -> FloatArray:
-        figures = self.parameters.model(theta)._figures()
+        figures = self.parameters.model(theta).figures()
         return np.array([value if key.name == "angle" else np.log(value or 0.0) for key, value in figures.items()])
 
     def intervals(self, alpha: float) -> pd.DataFrame:
         """By the delta method, which gives the practical range its interval too."""
         model, centre = self.parameters.model(self.theta), self._on_log_scale(self.theta)
-        is_angle = np.array([key.name == "angle" for key in model._figures()])
+        is_angle = np.array([key.name == "angle" for key in model.figures()])
         slopes = np.zeros((len(centre), int(self.inside.sum())))
         for column, position in enumerate(np.flatnonzero(self.inside)):
             step = np.zeros(len(self.theta))
@@ -56,13 +56,13 @@ class Estimates:
         margin = critical_value(alpha, np.inf) * np.sqrt(np.einsum("ij,jk,ik->i", slopes, self.covariance, slopes))
         margin = np.where(slopes.any(axis=1) & (is_angle | (margin < WIDEST)), margin, np.nan)
         lower, upper = (np.where(is_angle, end, np.exp(end)) for end in (centre - margin, centre + margin))
-        columns = {"estimate": list(model._figures().values()), "lwr": lower, "upr": upper}
-        return pd.DataFrame(columns, [model._label(key) for key in model._figures()])
+        columns = {"estimate": list(model.figures().values()), "lwr": lower, "upr": upper}
+        return pd.DataFrame(columns, [model.label(key) for key in model.figures()])
 
     def table(self, heading: str) -> Table:
         frame, keys = self.intervals(0.05), self.parameters.keys
         on_bound = {key for key, inside in zip(keys, self.inside, strict=True) if not inside}
-        figures = list(self.parameters.model(self.theta)._figures())
+        figures = list(self.parameters.model(self.theta).figures())
         notes = [
             "at a bound" if key in on_bound else note
             for key, note in zip(figures, given_notes(figures, keys), strict=True)
@@ -86,6 +86,6 @@ def parameter_table(heading: str, frame: pd.DataFrame, notes: list[str], footer:
 
 def values_table(heading: str, model: CovarianceModel, free: list[Key]) -> Table:
     """The parameters without intervals."""
-    figures = model._figures()
-    frame = pd.DataFrame({"Estimate" if free else "Value": figures.values()}, [model._label(key) for key in figures])
+    figures = model.figures()
+    frame = pd.DataFrame({"Estimate" if free else "Value": figures.values()}, [model.label(key) for key in figures])
     return parameter_table(heading, frame, given_notes(list(figures), free) if free else [])

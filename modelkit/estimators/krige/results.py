@@ -169,7 +169,7 @@ class FieldResults(RegressionResults):
     def _covariance_parts(self) -> Parts:
         free = free_keys(self._given)
         how = "by weighted least squares on the variogram" if free else "given"
-        return [values_table(f"Covariance: {self.covariance._title}, {how}", self.covariance, free)]
+        return [values_table(f"Covariance: {self.covariance.title}, {how}", self.covariance, free)]
 
     def _trend_part(self) -> Display | str:
         if not self._names:
@@ -243,7 +243,7 @@ class FieldResults(RegressionResults):
         return self._moments(rows, True)
 
     def _noise_variance(self, rows: Rows) -> float:
-        return self.covariance._noise
+        return self.covariance.noise_variance
 
     @property
     def _trend_values(self) -> FloatArray:
@@ -256,7 +256,7 @@ class FieldResults(RegressionResults):
         return self._trend_values + self._survey.unsorted(field)
 
     def _draw(self, rng: np.random.Generator) -> FloatArray:
-        eta = self._new_field(rng) + math.sqrt(self.covariance._noise) * rng.standard_normal(self.design.n)
+        eta = self._new_field(rng) + math.sqrt(self.covariance.noise_variance) * rng.standard_normal(self.design.n)
         return self._observe(eta[:, None], self.design, rng)[:, 0]
 
     @property
@@ -325,7 +325,7 @@ class FieldLikelihood(FieldResults, Likelihood):
         if self._estimates is None:
             return [*super()._covariance_parts(), "", likelihood]
         with self._running():
-            return [self._estimates.table(f"Covariance: {self.covariance._title}, by {self._method}"), "", likelihood]
+            return [self._estimates.table(f"Covariance: {self.covariance.title}, by {self._method}"), "", likelihood]
 
 
 def common_fields(options: "Kriging", survey: Survey, surface: Surface, given: CovarianceModel) -> dict[str, Any]:
@@ -335,7 +335,7 @@ def common_fields(options: "Kriging", survey: Survey, surface: Surface, given: C
         "estimator": options,
         "covariance": surface.model,
         "df_resid": survey.design.n - survey.X.shape[1],
-        "scale": surface.model._noise,
+        "scale": surface.model.noise_variance,
         "_survey": survey,
         "_surface": surface,
         "_given": given,

@@ -29,7 +29,7 @@ class Effort(NamedTuple):
 SEARCH, COMPARISON, FINAL = Effort(1e-5, 60), Effort(1e-6, 300), Effort(1e-11, 20_000)
 
 
-class Moments(NamedTuple):
+class ComponentSums(NamedTuple):
     """Sums over the rows of γ, γ·(x − μ) and γ·(x − μ)(x − μ)' for each component, and of the log density."""
 
     sizes: FloatArray
@@ -47,20 +47,20 @@ class Run:
     converged: bool = False
 
 
-def e_step(points: FloatArray, normals: Normals) -> Moments:
-    def of_block(rows: slice) -> Moments:
+def e_step(points: FloatArray, normals: Normals) -> ComponentSums:
+    def of_block(rows: slice) -> ComponentSums:
         gamma, log_density = normals.membership(points[rows])
         deviations = points[rows].T - normals.means[:, :, None]
         weighted = deviations * gamma[:, None, :]
         squares = weighted @ deviations.transpose(0, 2, 1)
-        return Moments(gamma.sum(axis=1), weighted.sum(axis=2), squares, log_density.sum())
+        return ComponentSums(gamma.sum(axis=1), weighted.sum(axis=2), squares, log_density.sum())
 
     blocks = normals.blocks(len(points))
     parts = map_blocks(of_block, blocks, fewest=16)
-    return Moments(*(np.add.reduce(sums) for sums in zip(*parts, strict=True)))
+    return ComponentSums(*(np.add.reduce(sums) for sums in zip(*parts, strict=True)))
 
 
-def m_step(moments: Moments, means: FloatArray, common: bool) -> Normals | None:
+def m_step(moments: ComponentSums, means: FloatArray, common: bool) -> Normals | None:
     """None if a component has collapsed."""
     sizes, d = moments.sizes, means.shape[1]
     if not sizes.min() >= (0.5 if common else d + 0.5):
@@ -133,7 +133,7 @@ def _from_labels(points: FloatArray, labels: IntArray, count: int) -> Normals | 
     means = label_means(points, labels, count)
     deviations = points - means[labels]
     squares = np.multiply.outer(sizes / len(points), deviations.T @ deviations)
-    return m_step(Moments(sizes, np.zeros_like(means), squares, np.zeros(())), means, common=True)
+    return m_step(ComponentSums(sizes, np.zeros_like(means), squares, np.zeros(())), means, common=True)
 
 
 def by_rising_mean(run: Run) -> Run:

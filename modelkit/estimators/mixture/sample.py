@@ -15,7 +15,7 @@ VARIANCES = ("separate", "common")
 
 
 @dataclass(frozen=True)
-class Sample:
+class StandardSample:
     """The rows in standard units and sorted, so that neither units nor their order can affect a fit."""
 
     points: FloatArray
@@ -23,7 +23,7 @@ class Sample:
     spread: FloatArray
 
     @staticmethod
-    def of(design: Design, estimator: str) -> "Sample":
+    def of(design: Design, estimator: str) -> "StandardSample":
         values = checked_variables(design, estimator)
         n, d = values.shape
         if n <= d:
@@ -39,7 +39,7 @@ class Sample:
         if (unexplained < 1e-6).any():
             name = variable_names(design)[int((unexplained < 1e-6).argmax())]
             raise ModelError(f"{name} is a linear function of other variables, so they have no density. Leave it out.")
-        return Sample(np.asfortranarray(points), origin + offset, spread)
+        return StandardSample(np.asfortranarray(points), origin + offset, spread)
 
     @property
     def log_jacobian(self) -> float:
