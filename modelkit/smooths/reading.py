@@ -6,8 +6,9 @@ from dataclasses import replace
 from modelkit.errors import ModelError, check_choice, check_count, check_number, did_you_mean, listing
 from modelkit.formula.evaluate import constant
 from modelkit.formula.nodes import Call, Chain, Node
-from modelkit.formula.terms import Formula, expand
+from modelkit.formula.terms import Formula
 from modelkit.formula.values import as_tuple
+from modelkit.smooths.bars import read_bar
 from modelkit.smooths.catalogue import BASES, MARGINS
 from modelkit.smooths.spec import Spec
 
@@ -149,27 +150,16 @@ def _flag(name: str, value: object) -> bool:
 
 def _read_bar(bar: Chain) -> list[Spec]:
     """(x || a/b) has an intercept and a slope for each level of a, and the same for each level of a:b."""
-    text = f"({bar})"
-    if len(bar.rest) > 1:
-        raise ModelError(f"{text} has more than one bar. Nest groups as (1 | a/b), or cross them as (1 | a) + (1 | b).")
-    right = bar.rest[0][1]
-    effects, groups = expand(None, bar.first), expand(None, right)
+    bars = read_bar(bar)
+    text, effects = bars[0].text, bars[0].effects
     slopes = [()] * effects.intercept + [tuple(effects.variables[label] for label in term) for term in effects.terms]
-    others = any(side.smooths or side.offsets or side.strata for side in (effects, groups))
-    if others or not slopes or not groups.terms:
-        raise ModelError(f"{text} needs an intercept or slopes before the bar and groups after it, as in (1 | g).")
     if len(slopes) > 1 and bar.operator == "|":
         raise ModelError(
             f"{text} asks for correlated random effects, which gam does not fit. "
-            f"For independent ones, write ({bar.first} || {right})."
+            f"For independent ones, write ({bar.first} || {bar.rest[0][1]})."
         )
     return [
-        Spec(
-            text,
-            "re",
-            (*slope, *(groups.variables[label] for label in group)),
-            (False,) * len(slope) + (True,) * len(group),
-        )
-        for group in groups.terms
+        Spec(text, "re", (*slope, *own.groups), (False,) * len(slope) + (True,) * len(own.groups))
+        for own in bars
         for slope in slopes
     ]
