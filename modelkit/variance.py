@@ -43,26 +43,30 @@ class LogSpread(ABC):
 
 @dataclass(frozen=True)
 class Variance(ABC):
-    """A variance function of a column."""
+    """A variance function of a column. An estimator asks for `row_input`, and `learn` then gives its form."""
 
     column: str | None = None
 
-    _title: ClassVar[str]  # nlme's
-    _lowest: ClassVar[float] = -np.inf  # of a reported parameter
+    title: ClassVar[str]  # nlme's
+    lowest: ClassVar[float] = -np.inf  # of a reported parameter
 
     def __post_init__(self) -> None:
         if not isinstance(self.column, str | None):
             raise ModelError(f"{type(self).__name__} takes a column's name, not {self.column!r:.60}.")
 
+    def contains(self, other: "Variance | None") -> bool:
+        """Whether `other` is a special case of this function on any data. None is a constant variance."""
+        return other is None or other == self
+
     @property
-    def _label(self) -> str:
+    def label(self) -> str:
         return "the fitted value" if self.column is None else self.column
 
-    def _input(self) -> RowInput:
+    def row_input(self) -> RowInput:
         return RowInput(self.column)
 
     @abstractmethod
-    def _learn(self, covariate: Covariate) -> LogSpread:
+    def learn(self, covariate: Covariate) -> LogSpread:
         """The function for these rows, or a refusal if they cannot tell its parameters."""
 
 
@@ -70,18 +74,18 @@ class Variance(ABC):
 class ByGroup(Variance):
     """A standard deviation for each level of a column, as a ratio to the first level's: nlme's varIdent."""
 
-    _title = "Different standard deviations per stratum"
-    _lowest = 0.0
+    title = "Different standard deviations per stratum"
+    lowest = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.column is None:
             raise ModelError("ByGroup needs the column that names the groups: mk.variance.ByGroup('Sex').")
 
-    def _input(self) -> RowInput:
+    def row_input(self) -> RowInput:
         return RowInput(self.column, "label")
 
-    def _learn(self, covariate: Covariate) -> LogSpread:
+    def learn(self, covariate: Covariate) -> LogSpread:
         assert isinstance(covariate, Factor)
         if len(covariate.levels) < 2:
             raise ModelError(f"{self.column} has one level, so no variances can differ by it. Leave variance= out.")
@@ -90,7 +94,7 @@ class ByGroup(Variance):
                 f"{self.column} has {len(covariate.levels)} levels in {len(covariate)} rows, too few for a variance "
                 "in each. Merge levels, or use mk.variance.Power or Exp."
             )
-        return _Ratios(self._label, covariate.levels)
+        return _Ratios(self.label, covariate.levels)
 
 
 @dataclass(frozen=True)
@@ -103,12 +107,12 @@ class _OfNumber(Variance):
     def _transformed(self, values: FloatArray) -> FloatArray:
         """u(v)"""
 
-    def _learn(self, covariate: Covariate) -> LogSpread:
+    def learn(self, covariate: Covariate) -> LogSpread:
         assert not isinstance(covariate, Factor)
         values = self._transformed(covariate)
         if np.ptp(values) <= 1e-12 * np.abs(values).max():
             raise ModelError(
-                f"The variance cannot depend on {self._label}, which is the same size in every row. "
+                f"The variance cannot depend on {self.label}, which is the same size in every row. "
                 "Name another column, or leave variance= out."
             )
         return _Slope(self, float(values.mean()), float(values.std()))
@@ -118,13 +122,13 @@ class _OfNumber(Variance):
 class Power(_OfNumber):
     """g = |v|^δ for a column v, or with no column for the fitted value: nlme's varPower."""
 
-    _title = "Power of variance covariate"
+    title = "Power of variance covariate"
     _name = "power"
 
     def _transformed(self, values: FloatArray) -> FloatArray:
         if zeros := int(np.count_nonzero(values == 0)):
             raise ModelError(
-                f"The variance is a power of {self._label}, which is 0 in {counted(zeros, 'row')}. "
+                f"The variance is a power of {self.label}, which is 0 in {counted(zeros, 'row')}. "
                 "Shift it away from 0, or use mk.variance.Exp."
             )
         return np.log(np.abs(values))
@@ -134,7 +138,7 @@ class Power(_OfNumber):
 class Exp(_OfNumber):
     """g = exp(δ·v) for a column v, or with no column for the fitted value: nlme's varExp."""
 
-    _title = "Exponential of variance covariate"
+    title = "Exponential of variance covariate"
     _name = "expon"
 
     def _transformed(self, values: FloatArray) -> FloatArray:

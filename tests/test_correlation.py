@@ -7,6 +7,7 @@ import pytest
 import modelkit as mk
 from modelkit.correlation import AR1, ARMA, CAR1, Exchangeable, Independence, Unstructured
 from modelkit.correlation.panel import Panel
+from modelkit.variance import ByGroup, Exp, Power
 from tests.support import assert_close
 
 STRUCTURES = [Independence(), Exchangeable(), AR1(), CAR1(), ARMA(1, 1), Unstructured()]
@@ -47,8 +48,8 @@ def test_whitening_and_drawing_agree_with_the_matrix(structure, groups, visits, 
     rng = np.random.default_rng(0)
     for _ in range(3):
         panel, rows = random_panel(rng, groups, visits, share)
-        free = rng.uniform(-1, 1, len(structure._names(panel)))
-        matrix, root = written_out(structure, structure._natural(free, panel), rows), structure._root(free, panel)
+        free = rng.uniform(-1, 1, len(structure.names(panel)))
+        matrix, root = written_out(structure, structure.parameters(free, panel), rows), structure.root(free, panel)
         inverse_root, log_det = root.whiten(np.eye(panel.n))
         assert_close(inverse_root @ matrix @ inverse_root.T, np.eye(panel.n), atol=1e-9)
         assert_close(log_det, np.linalg.slogdet(matrix)[1], atol=1e-9)
@@ -61,7 +62,7 @@ def test_moments_are_least_squares_over_all_pairs(structure):
     rng = np.random.default_rng(1)
     panel, rows = random_panel(rng, 40, 4, 0.8)
     values, weights = 0.6 * (rng.normal(size=40)[rows.id] + rng.normal(size=panel.n)), rng.uniform(0.5, 2, panel.n)
-    params = structure._natural(structure._match(panel, values, weights, 1e-8).free, panel)
+    params = structure.parameters(structure.match_moments(panel, values, weights, 1e-8).free, panel)
 
     def misfit(at):
         return weights @ (np.outer(values, values) - written_out(structure, at, rows)) ** 2 @ weights
@@ -84,3 +85,78 @@ def test_bad_orders_are_refused(orders):
 def test_a_structure_takes_no_starting_value():
     with pytest.raises(mk.ModelError, match="its parameters are estimated"):
         AR1(0.5)
+
+
+SPECIAL_CASES = {
+    Independence(): [],
+    Exchangeable(): [],
+    CAR1(): [],
+    AR1(): [CAR1(), ARMA(1, 0)],
+    ARMA(1, 0): [CAR1(), AR1()],
+    ARMA(0, 2): [],
+    ARMA(2, 1): [CAR1(), AR1(), ARMA(1, 0)],
+    Unstructured(): [Exchangeable(), CAR1(), AR1(), ARMA(1, 0), ARMA(0, 2), ARMA(2, 1)],
+}
+
+
+@pytest.mark.parametrize("structure", SPECIAL_CASES, ids=str)
+def test_a_structure_knows_its_special_cases(structure):
+    found = {other for other in SPECIAL_CASES if structure.contains(other)}
+    assert found == {structure, Independence(), *SPECIAL_CASES[structure]} and structure.contains(None)
+
+
+def test_a_variance_function_contains_itself_and_a_constant_variance():
+    functions = [ByGroup("g"), ByGroup("h"), Power("x"), Power(), Exp("x"), Exp()]
+    for function in functions:
+        assert [other for other in [*functions, None] if function.contains(other)] == [function, None]
+
+
+def visits():
+    rng = np.random.default_rng(2)
+    data = pd.DataFrame({"id": np.repeat(np.arange(40), 4), "t": np.arange(160) % 4, "x": rng.uniform(1, 2, 160)})
+    return data.assign(
+        y=rng.normal(size=160) + rng.normal(size=40)[data.id],
+        name=(100 - data.id).astype(str),
+        pair=data.id // 2,
+        swapped=np.array([0, 2, 1, 3])[data.t],
+        stretched=np.array([0, 1, 2, 4])[data.t],
+        month=pd.date_range("2021-01-01", periods=4, freq="MS")[data.t],
+        week=pd.date_range("2021-01-01", periods=4, freq="W")[data.t],
+        late=data.t > 1,
+        log_x=np.log(data.x),
+    )
+
+
+def within(correlation, groups="id", time="t", **more):
+    return {"correlation": correlation, "groups": groups, "time": time, **more}
+
+
+@pytest.mark.parametrize(
+    ("big", "small", "is_nested"),
+    [
+        (within("ar1"), {}, True),
+        (within(ARMA(2, 0)), within("ar1", "name", None), True),
+        (within(ARMA(2, 0)), within("ar1", time="month"), True),
+        (within(ARMA(2, 0)), within("ar1", time="swapped"), False),
+        (within(ARMA(2, 0)), within("ar1", time="stretched"), False),
+        (within(ARMA(2, 0), time="week"), within("car1", time="week"), True),
+        (within(ARMA(2, 0), time="month"), within("car1", time="month"), False),
+        (within(ARMA(2, 0)), within("car1", time="month"), False),
+        (within(ARMA(2, 0)), within("exchangeable"), False),
+        (within(ARMA(3, 0)), within("exchangeable"), True),
+        (within("unstructured"), within("exchangeable", time="swapped"), True),
+        (within("unstructured"), within("exchangeable", "pair", None), False),
+        (within("unstructured"), within("ar1", variance=Power("x")), False),
+        (within("ar1", variance=ByGroup("t")), {"variance": ByGroup("late")}, True),
+        ({"variance": ByGroup("late")}, {"variance": ByGroup("t")}, False),
+        ({"variance": ByGroup("t")}, {"variance": Exp("t")}, True),
+        ({"variance": ByGroup("t")}, {"variance": Exp("x")}, False),
+        (within("ar1", variance=Power("x")), {"variance": Exp("log_x")}, True),
+        (within("ar1", variance=Exp()), {"variance": Exp()}, True),
+        (within("ar1", variance=Exp()), {"variance": Exp("t")}, False),
+    ],
+)
+def test_nesting_looks_at_the_groups_times_and_columns_and_not_their_names(big, small, is_nested):
+    big, small = (mk.Model("y ~ t + x", visits(), "gls", **options).fit() for options in (big, small))
+    assert big._structure.contains(small._structure) == is_nested
+    assert not is_nested or big.llf >= small.llf - 1e-6

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from modelkit.clock.calendars import MICROSECONDS, TimeType, commonest, continue_months
-from modelkit.clock.steps import SLACK, Step, read_spacing
+from modelkit.clock.steps import SLACK, TimeStep, read_spacing
 from modelkit.numerics.arrays import FloatArray, IntArray
 
 RECENT = 120  # times, whose day and hour the later ones keep
@@ -15,7 +15,7 @@ RECENT = 120  # times, whose day and hour the later ones keep
 class Grid:
     """The distinct times that have data, rising, and their places. The places between them are gaps."""
 
-    step: Step
+    step: TimeStep
     times: FloatArray
     places: IntArray
 

@@ -24,7 +24,7 @@ _DURATIONS = {"day": MICROSECONDS, "hour": 3600e6, "minute": 60e6, "second": 1e6
 
 
 @dataclass(frozen=True)
-class Step:
+class TimeStep:
     """`size` units of time."""
 
     type: TimeType
@@ -71,7 +71,7 @@ class Step:
 
 
 class Spacing(NamedTuple):
-    step: Step
+    step: TimeStep
     jumps: FloatArray  # the whole number of steps from each row's predecessor; 0 for the first of a series
     misfit: float = 0.0  # the most by which a gap misses its whole number
 
@@ -84,7 +84,7 @@ def read_spacing(times: FloatArray, type: TimeType, starts: IntArray | None = No
     """
     series = _Series(times, np.zeros(1, dtype=int) if starts is None else starts)
     if len(series.starts) == len(times):
-        return Spacing(Step(type, "day" if type.is_date else "number"), np.zeros(len(times)))
+        return Spacing(TimeStep(type, "day" if type.is_date else "number"), np.zeros(len(times)))
     found = [spacing for spacing in _spacings(series, type) if spacing is not None]
     return min(found, key=lambda spacing: (spacing.jumps.sum(), spacing.misfit > 1e-9), default=None)
 
@@ -111,11 +111,11 @@ class _Series:
     def slack(self) -> float:
         return SLACK if self.sizes.max() >= FEW_TIMES else SLACK / 2
 
-    def gaps(self, step: Step) -> FloatArray:
+    def gaps(self, step: TimeStep) -> FloatArray:
         codes, times = self.distinct
         return np.diff(step.units(times)[codes])[self.later - 1]
 
-    def spacing(self, step: Step, size: float, gaps: FloatArray) -> Spacing:
+    def spacing(self, step: TimeStep, size: float, gaps: FloatArray) -> Spacing:
         jumps = np.zeros(len(self.times))
         jumps[self.later] = np.rint(gaps / size)
         return Spacing(replace(step, size=size), jumps, float(np.abs(gaps / size - jumps[self.later]).max()))
@@ -131,10 +131,10 @@ class _Series:
 def _spacings(series: _Series, type: TimeType) -> Iterator[Spacing | None]:
     """In the order of preference."""
     if not type.is_date:
-        yield _even(series, Step(type, "elapsed" if type.dtype.kind == "m" else "number"))
+        yield _even(series, TimeStep(type, "elapsed" if type.dtype.kind == "m" else "number"))
         return
     for shift in (0, LATE_EVENING) if type.zone is None and (series.times % 1).any() else (0,):
-        daily = Step(type, "day", day_shift=shift)
+        daily = TimeStep(type, "day", day_shift=shift)
         if series.gaps(daily).min() > 0:
             yield _months(series, replace(daily, unit="month"))
             yield _weeks(series, replace(daily, unit="week"))
@@ -142,12 +142,12 @@ def _spacings(series: _Series, type: TimeType) -> Iterator[Spacing | None]:
             yield _business_days(series, replace(daily, unit="business day"))
     if np.ptp(type.to_wall(series.distinct[1]) % 1) < 1e-11:  # always the same time of day
         return
-    yield _even(series, Step(type, "elapsed"))
+    yield _even(series, TimeStep(type, "elapsed"))
     if type.zone is not None:
-        yield _even(series, Step(type, "wall"))
+        yield _even(series, TimeStep(type, "wall"))
 
 
-def _months(series: _Series, step: Step) -> Spacing | None:
+def _months(series: _Series, step: TimeStep) -> Spacing | None:
     """Each series keeps to one part of the month."""
     gaps = series.gaps(step)
     whole = np.rint(gaps)
@@ -156,7 +156,7 @@ def _months(series: _Series, step: Step) -> Spacing | None:
     return series.spacing(step, _common_divisor(whole), gaps)
 
 
-def _weeks(series: _Series, step: Step) -> Spacing | None:
+def _weeks(series: _Series, step: TimeStep) -> Spacing | None:
     """Most gaps are whole weeks, and holidays may have moved some dates."""
     gaps = series.gaps(step)
     whole = np.rint(gaps)
@@ -166,7 +166,7 @@ def _weeks(series: _Series, step: Step) -> Spacing | None:
     return series.spacing(step, _common_divisor(whole), gaps)
 
 
-def _business_days(series: _Series, step: Step) -> Spacing | None:
+def _business_days(series: _Series, step: TimeStep) -> Spacing | None:
     """No date is on a weekend, and most follow the one before. A holiday is a gap."""
     gaps = series.gaps(step)
     if not np.is_busday(step.days(series.distinct[1])).all() or np.mean(gaps == 1) < 0.5:
@@ -174,7 +174,7 @@ def _business_days(series: _Series, step: Step) -> Spacing | None:
     return series.spacing(step, 1, gaps)
 
 
-def _even(series: _Series, step: Step) -> Spacing | None:
+def _even(series: _Series, step: TimeStep) -> Spacing | None:
     """A step of about the shortest gap; failing that, the greatest common divisor of gaps that are whole numbers."""
     gaps = series.gaps(step)
     if not gaps.min() > 0:

@@ -18,7 +18,7 @@ from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True)
-class Block:
+class EqualGroups:
     """All groups of one size. They stand together, so their rows reshape to a groups-by-size array."""
 
     rows: slice
@@ -29,13 +29,13 @@ class Block:
 class Patterns:
     """The distinct sets of visits among a block's groups. Groups of one pattern share a correlation matrix."""
 
-    block: Block
+    block: EqualGroups
     visits: IntArray  # a row for each pattern
     of_group: IntArray
 
 
 @dataclass(frozen=True)
-class Lags:
+class TimeLags:
     """The time from each row back to the one before it in its group."""
 
     lengths: FloatArray  # the distinct ones, rising
@@ -43,13 +43,13 @@ class Lags:
     counts: IntArray
 
     @staticmethod
-    def of(lengths: FloatArray, starts: IntArray) -> "Lags":
+    def of(lengths: FloatArray, starts: IntArray) -> "TimeLags":
         """From a length for each row; those of the groups' first rows do not count."""
         lengths = lengths.copy()
         lengths[starts] = np.nan
         of_row, distinct = pd.factorize(lengths, sort=True)
         of_row[starts] = len(distinct)
-        return Lags(distinct, of_row, np.bincount(of_row)[:-1])
+        return TimeLags(distinct, of_row, np.bincount(of_row)[:-1])
 
     @property
     def are_whole(self) -> bool:
@@ -115,9 +115,9 @@ class Panel:
         return float((self.time[self.starts + self.sizes - 1] - self.time[self.starts]).max())
 
     @cached_property
-    def elapsed(self) -> Lags:
+    def elapsed(self) -> TimeLags:
         """In the units of `time`."""
-        return Lags.of(np.diff(self.time, prepend=np.nan), self.starts)
+        return TimeLags.of(np.diff(self.time, prepend=np.nan), self.starts)
 
     @cached_property
     def spacing(self) -> Spacing | None:
@@ -127,9 +127,9 @@ class Panel:
         return read_spacing(self.time, self.time_type, self.starts)
 
     @cached_property
-    def gaps(self) -> Lags:
+    def gaps(self) -> TimeLags:
         """In steps."""
-        return self.elapsed if self.spacing is None else Lags.of(self.spacing.jumps, self.starts)
+        return self.elapsed if self.spacing is None else TimeLags.of(self.spacing.jumps, self.starts)
 
     @cached_property
     def in_steps(self) -> "Panel":
@@ -138,6 +138,32 @@ class Panel:
             return self
         steps = self.spacing.jumps.cumsum()
         return replace(self, time=steps - np.repeat(steps[self.starts], self.sizes), time_type=TimeType())
+
+    @property
+    def has_equal_steps(self) -> bool:
+        """Whether every step lasts as long as any other, as weeks do and months do not."""
+        later = self.position > 0
+        lengths = self.elapsed.lengths[self.elapsed.of_row[later]] / self.gaps.lengths[self.gaps.of_row[later]]
+        return bool(np.ptp(lengths) <= 1e-6 * lengths[0])
+
+    def has_groups_of(self, other: "Panel") -> bool:
+        """Whether the same rows stand together in both, whatever the groups are called."""
+        return np.array_equal(self._first_rows, other._first_rows)
+
+    def has_times_of(self, other: "Panel") -> bool:
+        """Whether the groups are the same, and each row is at the same visit and as many steps from the one before."""
+        if not self.has_groups_of(other):
+            return False
+        own, others = (
+            np.stack([panel.visit, np.append(panel.gaps.lengths, 0)[panel.gaps.of_row]])[:, np.argsort(panel.order)]
+            for panel in (self, other)
+        )
+        return np.allclose(own, others, rtol=1e-9)
+
+    @property
+    def _first_rows(self) -> IntArray:
+        """For each row, in the design's order, the lowest row of its group."""
+        return np.repeat(np.minimum.reduceat(self.order, self.starts), self.sizes)[np.argsort(self.order)]
 
     @cached_property
     def visit_times(self) -> FloatArray:
@@ -161,10 +187,10 @@ class Panel:
                 found.append(Patterns(block, distinct, of_group.ravel()))
         return found
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[EqualGroups]:
         sizes, first, counts = np.unique(self.sizes, return_index=True, return_counts=True)
         for size, start, count in zip(sizes.tolist(), self.starts[first].tolist(), counts.tolist(), strict=True):
-            yield Block(slice(start, start + size * count), size)
+            yield EqualGroups(slice(start, start + size * count), size)
 
     def totals(self, values: FloatArray) -> FloatArray:
         """Sums over each group's rows."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelkit.correlation.panel import Lags, Panel
-from modelkit.correlation.structures import Correlation, Moments
+from modelkit.correlation.panel import Panel, TimeLags
+from modelkit.correlation.structures import Correlation, Exchangeable, MomentEstimate
 from modelkit.correlation.whitening import ArmaRoot, MarkovRoot, PatternRoot, Root
 from modelkit.errors import ModelError, check_count
 from modelkit.numerics import arma
@@ -22,15 +22,20 @@ LONGEST_TYPICAL_GAP = 5
 class Serial(Correlation):
     """The correlation of a stationary process."""
 
-    def _check(self, panel: Panel) -> None:
-        super()._check(panel)
+    def check(self, panel: Panel) -> None:
+        super().check(panel)
         if panel.time_is_text:
             raise ModelError(
                 f"The time {panel.time_name} is text, which says nothing of order or distance. "
                 "Give numbers, dates, or a categorical with its levels in order."
             )
 
-    def _notes(self, free: FloatArray, panel: Panel) -> list[str]:
+    def _contains_within(self, other: Correlation, panel: Panel) -> bool:
+        if other == CAR1() != self and not (panel.has_equal_steps or panel.time_type.is_period):
+            return False  # it counts the days in a month, and these count the month
+        return self.contains(other)
+
+    def notes(self, free: FloatArray, panel: Panel) -> list[str]:
         return panel.step_lines()
 
 
@@ -46,46 +51,46 @@ class Markov(Serial):
     def _free(self, typical: float, panel: Panel) -> FloatArray:
         """From the correlation across the typical gap, with the sign of φ."""
 
-    def _gaps(self, panel: Panel) -> Lags:
+    def _gaps(self, panel: Panel) -> TimeLags:
         """In the unit across which the correlation is φ."""
         return panel.gaps
 
     def _typical(self, free: FloatArray, panel: Panel) -> float:
         return float(self._at(free, np.array([self._gaps(panel).typical]), panel)[0])
 
-    def _names(self, panel: Panel) -> list[str]:
+    def names(self, panel: Panel) -> list[str]:
         return ["Phi"]
 
-    def _starts(self, panel: Panel) -> list[FloatArray]:
+    def starts(self, panel: Panel) -> list[FloatArray]:
         return [self._free(typical, panel) for typical in (0.2, 0.7)]
 
-    def _natural(self, free: FloatArray, panel: Panel) -> FloatArray:
+    def parameters(self, free: FloatArray, panel: Panel) -> FloatArray:
         return self._at(free, np.ones(1), panel)
 
-    def _root(self, free: FloatArray, panel: Panel) -> MarkovRoot:
+    def root(self, free: FloatArray, panel: Panel) -> MarkovRoot:
         return MarkovRoot(self._gaps(panel), self._at(free, self._gaps(panel).lengths, panel))
 
     def _margin(self, free: FloatArray, panel: Panel) -> float:
         return 1 - abs(self._typical(free, panel))
 
-    def _match(self, panel: Panel, values: FloatArray, weights: FloatArray, floor: float) -> Moments:
+    def match_moments(self, panel: Panel, values: FloatArray, weights: FloatArray, floor: float) -> MomentEstimate:
         def over_pairs(x: FloatArray, by_gap: FloatArray) -> float:
             """Σ xᵢxⱼRᵢⱼ over j < i, by a recursion that never lists the pairs."""
             return float(np.einsum("i,i->", x, MarkovRoot(self._gaps(panel), by_gap).accumulate(x[:, None])[:, 0] - x))
 
         def misfit(free: FloatArray) -> float:
             """Σ wᵢwⱼ(valueᵢ·valueⱼ − Rᵢⱼ)², less a constant."""
-            by_gap = self._root(free, panel).by_gap
+            by_gap = self.root(free, panel).by_gap
             return over_pairs(weights, by_gap**2) - 2 * over_pairs(weighted, by_gap)
 
         weighted = weights * values
-        free = minimise(misfit, min(self._starts(panel), key=misfit), tolerance=1e-14).point
+        free = minimise(misfit, min(self.starts(panel), key=misfit), tolerance=1e-14).point
         margin = self._margin(free, panel)
         if margin < floor:
-            free = self._free(float(np.copysign(1 - floor, self._natural(free, panel)[0])), panel)
-        return Moments(free, margin)
+            free = self._free(float(np.copysign(1 - floor, self.parameters(free, panel)[0])), panel)
+        return MomentEstimate(free, margin)
 
-    def _notes(self, free: FloatArray, panel: Panel) -> list[str]:
+    def notes(self, free: FloatArray, panel: Panel) -> list[str]:
         lines, typical = self._time_lines(panel), self._gaps(panel).typical
         if typical == 1:
             return lines
@@ -100,10 +105,13 @@ class Markov(Serial):
 class AR1(Markov):
     """First-order autoregression: φ^|s − t| with −1 < φ < 1, for times that are whole steps apart."""
 
-    _title = "AR(1)"
+    title = "AR(1)"
 
-    def _check(self, panel: Panel) -> None:
-        super()._check(panel)
+    def contains(self, other: Correlation | None) -> bool:
+        return other in (CAR1(), ARMA(1, 0)) or super().contains(other)
+
+    def check(self, panel: Panel) -> None:
+        super().check(panel)
         _require_whole_steps(panel, "AR(1)")
 
     def _step(self, panel: Panel) -> float:
@@ -122,12 +130,12 @@ class AR1(Markov):
     def _free(self, typical: float, panel: Panel) -> FloatArray:
         return np.arctanh([np.copysign(abs(typical) ** (self._step(panel) / panel.gaps.typical), typical)])
 
-    def _starts(self, panel: Panel) -> list[FloatArray]:
-        return [*super()._starts(panel), self._free(-0.4, panel)]
+    def starts(self, panel: Panel) -> list[FloatArray]:
+        return [*super().starts(panel), self._free(-0.4, panel)]
 
-    def _doubts(self, free: FloatArray, panel: Panel) -> list[str]:
+    def doubts(self, free: FloatArray, panel: Panel) -> list[str]:
         if self._has_sign(panel) or self._typical(free, panel) > 1e-5:
-            return super()._doubts(free, panel)
+            return super().doubts(free, panel)
         return [
             "Every gap in time is even, so AR(1) cannot make neighbours negatively correlated, and its estimate is 0. "
             "Number the visits 1, 2, 3, … to allow it."
@@ -141,9 +149,9 @@ class CAR1(Markov):
     Dates count in the days that have passed, so February is shorter than March. Periods count in their steps.
     """
 
-    _title = "Continuous AR(1)"
+    title = "Continuous AR(1)"
 
-    def _gaps(self, panel: Panel) -> Lags:
+    def _gaps(self, panel: Panel) -> TimeLags:
         return panel.gaps if panel.time_type.is_period else panel.elapsed
 
     def _time_lines(self, panel: Panel) -> list[str]:
@@ -157,7 +165,7 @@ class CAR1(Markov):
     def _free(self, typical: float, panel: Panel) -> FloatArray:
         return np.log([-np.log(typical)])
 
-    def _range(self, panel: Panel) -> tuple[float, float]:
+    def bounds(self, panel: Panel) -> tuple[float, float]:
         return 0.0, 1.0
 
 
@@ -179,35 +187,45 @@ class ARMA(Serial):
             raise ModelError("ARMA(0, 0) has no correlation. Give p or q of at least 1, or use Independence().")
 
     @property
-    def _title(self) -> str:  # type: ignore[override]
+    def title(self) -> str:  # type: ignore[override]
         return f"ARMA({self.p},{self.q})"
 
-    def _check(self, panel: Panel) -> None:
-        super()._check(panel)
-        _require_whole_steps(panel, self._title)
+    def contains(self, other: Correlation | None) -> bool:
+        if isinstance(other, ARMA):
+            return other.p <= self.p and other.q <= self.q
+        return self.p > 0 if isinstance(other, Markov) else super().contains(other)
+
+    def _contains_within(self, other: Correlation, panel: Panel) -> bool:
+        """An autoregression with a coefficient for every lag in the data can have any correlation at each."""
+        is_toeplitz = self.p >= panel.in_steps.longest_span
+        return (is_toeplitz and other == Exchangeable()) or super()._contains_within(other, panel)
+
+    def check(self, panel: Panel) -> None:
+        super().check(panel)
+        _require_whole_steps(panel, self.title)
         panel = panel.in_steps
         if not self.p and self.q < panel.gaps.lengths[0]:
             raise ModelError(
-                f"Under {self._title} rows more than {self.q} apart are independent, and no two times are nearer than "
+                f"Under {self.title} rows more than {self.q} apart are independent, and no two times are nearer than "
                 f"{panel.gaps.lengths[0]:g}, so the data say nothing of it. Number the visits 1, 2, 3, …"
             )
         if self.p + self.q > panel.longest_span:
             raise ModelError(
-                f"{self._title} has {self.p + self.q} parameters, but no lag in the data is longer than "
+                f"{self.title} has {self.p + self.q} parameters, but no lag in the data is longer than "
                 f"{panel.longest_span:g}. Lower p or q."
             )
         if panel.gaps.typical > LONGEST_TYPICAL_GAP:
             raise ModelError(
-                f"{self._title} takes one unit of time at a step, and the median gap in {panel.time_name} is "
+                f"{self.title} takes one unit of time at a step, and the median gap in {panel.time_name} is "
                 f"{panel.gaps.typical:g}. Number the visits 1, 2, 3, …, or use correlation='car1'."
             )
         steps = panel.longest_span
         require_memory(40 * (self.p + self.q) * steps, f"ARMA over {steps:,.0f} units of time", "Use larger units.")
 
-    def _names(self, panel: Panel) -> list[str]:
+    def names(self, panel: Panel) -> list[str]:
         return [f"Phi{lag + 1}" for lag in range(self.p)] + [f"Theta{lag + 1}" for lag in range(self.q)]
 
-    def _starts(self, panel: Panel) -> list[FloatArray]:
+    def starts(self, panel: Panel) -> list[FloatArray]:
         first = np.eye(1, self.p + self.q)[0]
         return [np.arctanh(first * sign * size ** (1 / panel.gaps.lengths[0])) for size, sign in _FIRST_PARTIALS]
 
@@ -215,16 +233,16 @@ class ARMA(Serial):
         partials = np.tanh(free)
         return arma.from_partials(partials[: self.p]), -arma.from_partials(partials[self.p :])
 
-    def _natural(self, free: FloatArray, panel: Panel) -> FloatArray:
+    def parameters(self, free: FloatArray, panel: Panel) -> FloatArray:
         return np.concatenate(self._polynomials(free))
 
-    def _range(self, panel: Panel) -> tuple[FloatArray, FloatArray]:
+    def bounds(self, panel: Panel) -> tuple[FloatArray, FloatArray]:
         """Only a polynomial's last coefficient is bound to (−1, 1)."""
         high = np.full(self.p + self.q, np.inf)
         high[[self.p - 1, -1]] = 1
         return -high, high
 
-    def _root(self, free: FloatArray, panel: Panel) -> Root:
+    def root(self, free: FloatArray, panel: Panel) -> Root:
         (ar, ma), panel = self._polynomials(free), panel.in_steps
         if panel.largest > SMALL_GROUP:
             return ArmaRoot(panel, ar, ma)
@@ -235,11 +253,11 @@ class ARMA(Serial):
     def _margin(self, free: FloatArray, panel: Panel) -> float:
         return float(1 - np.tanh(np.abs(free).max()))
 
-    def _doubts(self, free: FloatArray, panel: Panel) -> list[str]:
+    def doubts(self, free: FloatArray, panel: Panel) -> list[str]:
         if panel.gaps.lengths[0] < 1.5:
-            return super()._doubts(free, panel)
+            return super().doubts(free, panel)
         return [
-            f"No two rows are one unit of time apart, so the data may not determine the parameters of {self._title}. "
+            f"No two rows are one unit of time apart, so the data may not determine the parameters of {self.title}. "
             "Number the visits 1, 2, 3, …"
         ]
 

@@ -15,7 +15,7 @@ from modelkit.numerics.arrays import FloatArray, require_memory
 MOST_VISITS = 100
 
 
-class Moments(NamedTuple):
+class MomentEstimate(NamedTuple):
     free: FloatArray
     margin: float  # of the estimate before any repair; not positive if it was no correlation matrix
 
@@ -23,10 +23,14 @@ class Moments(NamedTuple):
 @dataclass(frozen=True)
 class Correlation(ABC):
     """A family of correlation matrices. It holds no estimates: they are passed in as `free`, a vector of
-    unconstrained numbers, each value of which gives a positive definite matrix for the panel."""
+    unconstrained numbers, each value of which gives a positive definite matrix for the panel.
 
-    _title: ClassVar[str]  # nlme's
-    _reads_time: ClassVar[bool] = True
+    An estimator calls `check`, finds `free` by likelihood (`starts`, `root`) or by `match_moments`, and reports it with
+    `names`, `parameters`, `bounds`, `doubts` and `notes`.
+    """
+
+    title: ClassVar[str]  # nlme's
+    reads_time: ClassVar[bool] = True
 
     def __new__(cls, *args: object, **options: object) -> Self:
         if (args or options) and not fields(cls):
@@ -36,7 +40,21 @@ class Correlation(ABC):
             )
         return super().__new__(cls)
 
-    def _check(self, panel: Panel) -> None:
+    def contains(self, other: "Correlation | None") -> bool:
+        """Whether `other` is a special case of this one, given the same groups and times. None is independence."""
+        return other is None or other in (self, Independence())
+
+    def contains_on(self, panel: Panel, other: "Correlation", other_panel: Panel) -> bool:
+        """The same for two arrangements of the same rows, whose groups and times may differ."""
+        if other == Independence():
+            return True
+        is_alike = panel.has_times_of(other_panel) if other.reads_time else panel.has_groups_of(other_panel)
+        return is_alike and self._contains_within(other, other_panel if other.reads_time else panel)
+
+    def _contains_within(self, other: "Correlation", panel: Panel) -> bool:
+        return self.contains(other)
+
+    def check(self, panel: Panel) -> None:
         """Refuse a panel that cannot tell the parameters."""
         if panel.largest < 2:
             raise ModelError(
@@ -45,37 +63,37 @@ class Correlation(ABC):
             )
 
     @abstractmethod
-    def _names(self, panel: Panel) -> list[str]:
+    def names(self, panel: Panel) -> list[str]:
         """The parameters' names in nlme."""
 
     @abstractmethod
-    def _starts(self, panel: Panel) -> list[FloatArray]:
+    def starts(self, panel: Panel) -> list[FloatArray]:
         """Free values, at the best of which a search may start."""
 
     @abstractmethod
-    def _natural(self, free: FloatArray, panel: Panel) -> FloatArray:
+    def parameters(self, free: FloatArray, panel: Panel) -> FloatArray:
         """The parameters as they are reported."""
 
     @abstractmethod
-    def _root(self, free: FloatArray, panel: Panel) -> Root:
+    def root(self, free: FloatArray, panel: Panel) -> Root:
         """The square root of the correlation matrix."""
 
     @abstractmethod
     def _margin(self, free: FloatArray, panel: Panel) -> float:
         """How far the matrix is from singular: 1 for independence, 0 at the edge of the parameters' range."""
 
-    def _match(self, panel: Panel, values: FloatArray, weights: FloatArray, floor: float) -> Moments:
+    def match_moments(self, panel: Panel, values: FloatArray, weights: FloatArray, floor: float) -> MomentEstimate:
         """The least-squares fit of Rᵢⱼ to valueᵢ·valueⱼ over all pairs in a group, with weights wᵢ·wⱼ.
 
         An estimate whose margin is below `floor` is shrunk towards independence until it is `floor`.
         """
         raise NotImplementedError
 
-    def _range(self, panel: Panel) -> tuple[FloatArray | float, FloatArray | float]:
+    def bounds(self, panel: Panel) -> tuple[FloatArray | float, FloatArray | float]:
         """The ends of each reported parameter's range."""
         return -1.0, 1.0
 
-    def _doubts(self, free: FloatArray, panel: Panel) -> list[str]:
+    def doubts(self, free: FloatArray, panel: Panel) -> list[str]:
         """Warnings about an estimate."""
         if self._margin(free, panel) > 1e-5:
             return []
@@ -84,38 +102,38 @@ class Correlation(ABC):
             "A trend may be missing from the formula, or the structure may be too rich for the data."
         ]
 
-    def _notes(self, free: FloatArray, panel: Panel) -> list[str]:
+    def notes(self, free: FloatArray, panel: Panel) -> list[str]:
         """For a summary: what a reader needs to make sense of the parameters."""
-        return panel.order_lines() if self._reads_time else []
+        return panel.order_lines() if self.reads_time else []
 
 
 @dataclass(frozen=True)
 class Independence(Correlation):
     """No correlation."""
 
-    _title = "Independence"
-    _reads_time = False
+    title = "Independence"
+    reads_time = False
 
-    def _check(self, panel: Panel) -> None:
+    def check(self, panel: Panel) -> None:
         pass
 
-    def _names(self, panel: Panel) -> list[str]:
+    def names(self, panel: Panel) -> list[str]:
         return []
 
-    def _starts(self, panel: Panel) -> list[FloatArray]:
+    def starts(self, panel: Panel) -> list[FloatArray]:
         return [np.zeros(0)]
 
-    def _natural(self, free: FloatArray, panel: Panel) -> FloatArray:
+    def parameters(self, free: FloatArray, panel: Panel) -> FloatArray:
         return free
 
-    def _root(self, free: FloatArray, panel: Panel) -> Root:
+    def root(self, free: FloatArray, panel: Panel) -> Root:
         return IdentityRoot()
 
     def _margin(self, free: FloatArray, panel: Panel) -> float:
         return 1.0
 
-    def _match(self, panel: Panel, values: FloatArray, weights: FloatArray, floor: float) -> Moments:
-        return Moments(np.zeros(0), 1.0)
+    def match_moments(self, panel: Panel, values: FloatArray, weights: FloatArray, floor: float) -> MomentEstimate:
+        return MomentEstimate(np.zeros(0), 1.0)
 
 
 @dataclass(frozen=True)
@@ -125,46 +143,46 @@ class Exchangeable(Correlation):
     It may be negative, down to −1/(m − 1) if the largest group has m rows.
     """
 
-    _title = "Compound symmetry"
-    _reads_time = False
+    title = "Compound symmetry"
+    reads_time = False
 
-    def _check(self, panel: Panel) -> None:
+    def check(self, panel: Panel) -> None:
         _require_groups(panel, "An exchangeable")
-        super()._check(panel)
+        super().check(panel)
 
-    def _names(self, panel: Panel) -> list[str]:
+    def names(self, panel: Panel) -> list[str]:
         return ["Rho"]
 
-    def _starts(self, panel: Panel) -> list[FloatArray]:
+    def starts(self, panel: Panel) -> list[FloatArray]:
         return [self._free(rho, panel) for rho in (0, 0.3, 0.8)]
 
-    def _range(self, panel: Panel) -> tuple[float, float]:
+    def bounds(self, panel: Panel) -> tuple[float, float]:
         return -1 / (panel.largest - 1), 1.0
 
-    def _natural(self, free: FloatArray, panel: Panel) -> FloatArray:
-        low, high = self._range(panel)
+    def parameters(self, free: FloatArray, panel: Panel) -> FloatArray:
+        low, high = self.bounds(panel)
         return np.asarray(low + (high - low) * special.expit(free))
 
     def _free(self, rho: float, panel: Panel) -> FloatArray:
-        low, high = self._range(panel)
+        low, high = self.bounds(panel)
         return np.log([(rho - low) / (high - rho)])
 
-    def _root(self, free: FloatArray, panel: Panel) -> Root:
-        return ExchangeableRoot(panel, float(self._natural(free, panel)[0]))
+    def root(self, free: FloatArray, panel: Panel) -> Root:
+        return ExchangeableRoot(panel, float(self.parameters(free, panel)[0]))
 
     def _margin(self, free: FloatArray, panel: Panel) -> float:
-        return self._least_eigenvalue(float(self._natural(free, panel)[0]), panel)
+        return self._least_eigenvalue(float(self.parameters(free, panel)[0]), panel)
 
     def _least_eigenvalue(self, rho: float, panel: Panel) -> float:
         return min(1 - rho, 1 + (panel.largest - 1) * rho)
 
-    def _match(self, panel: Panel, values: FloatArray, weights: FloatArray, floor: float) -> Moments:
+    def match_moments(self, panel: Panel, values: FloatArray, weights: FloatArray, floor: float) -> MomentEstimate:
         def over_pairs(x: FloatArray) -> float:
             return float(np.sum(panel.totals(x) ** 2) - np.sum(x**2))
 
         rho = over_pairs(weights * values) / over_pairs(weights)
         margin = self._least_eigenvalue(rho, panel)
-        return Moments(self._free(rho * _shrinkage(margin, floor), panel), margin)
+        return MomentEstimate(self._free(rho * _shrinkage(margin, floor), panel), margin)
 
 
 @dataclass(frozen=True)
@@ -174,11 +192,14 @@ class Unstructured(Correlation):
     The parameters run (1, 2), (1, 3), …, (2, 3), …, where 1 is the earliest time in the data.
     """
 
-    _title = "General"
+    title = "General"
 
-    def _check(self, panel: Panel) -> None:
+    def contains(self, other: Correlation | None) -> bool:
+        return True
+
+    def check(self, panel: Panel) -> None:
         _require_groups(panel, "An unstructured")
-        super()._check(panel)
+        super().check(panel)
         count = len(panel.visit_times)
         if count > MOST_VISITS:
             raise ModelError(
@@ -194,14 +215,14 @@ class Unstructured(Correlation):
                 "estimated. Merge times, or use a simpler structure."
             )
 
-    def _names(self, panel: Panel) -> list[str]:
+    def names(self, panel: Panel) -> list[str]:
         return [f"cor({a + 1},{b + 1})" for a, b in zip(*np.triu_indices(len(panel.visit_times), 1), strict=True)]
 
-    def _starts(self, panel: Panel) -> list[FloatArray]:
+    def starts(self, panel: Panel) -> list[FloatArray]:
         identity = np.eye(len(panel.visit_times))
         return [self._free(rho + (1 - rho) * identity) for rho in (0, 0.3, 0.8)]
 
-    def _matrix(self, free: FloatArray, panel: Panel) -> FloatArray:
+    def matrix(self, free: FloatArray, panel: Panel) -> FloatArray:
         """LL', where each row of the lower triangular L has length 1."""
         lower = np.eye(len(panel.visit_times))
         lower[np.tri(len(lower), k=-1, dtype=bool)] = np.sinh(free)
@@ -212,15 +233,15 @@ class Unstructured(Correlation):
         lower = np.linalg.cholesky(matrix)
         return np.asarray(np.arcsinh(lower / np.diag(lower)[:, None])[np.tril_indices(len(lower), -1)])
 
-    def _natural(self, free: FloatArray, panel: Panel) -> FloatArray:
-        return self._matrix(free, panel)[np.triu_indices(len(panel.visit_times), 1)]
+    def parameters(self, free: FloatArray, panel: Panel) -> FloatArray:
+        return self.matrix(free, panel)[np.triu_indices(len(panel.visit_times), 1)]
 
-    def _root(self, free: FloatArray, panel: Panel) -> Root:
-        matrix = self._matrix(free, panel)
+    def root(self, free: FloatArray, panel: Panel) -> Root:
+        matrix = self.matrix(free, panel)
         return PatternRoot.of(panel, lambda a, b: matrix[a, b])
 
     def _margin(self, free: FloatArray, panel: Panel) -> float:
-        return float(np.linalg.eigvalsh(self._matrix(free, panel))[0])
+        return float(np.linalg.eigvalsh(self.matrix(free, panel))[0])
 
     def _over_pairs(self, panel: Panel, values: FloatArray) -> FloatArray:
         """For each pair of times, the sum of the products over the groups that have both."""
@@ -228,14 +249,14 @@ class Unstructured(Correlation):
         table[np.repeat(np.arange(len(table)), panel.sizes), panel.visit] = values
         return table.T @ table
 
-    def _match(self, panel: Panel, values: FloatArray, weights: FloatArray, floor: float) -> Moments:
+    def match_moments(self, panel: Panel, values: FloatArray, weights: FloatArray, floor: float) -> MomentEstimate:
         matrix = self._over_pairs(panel, weights * values) / self._over_pairs(panel, weights)
         np.fill_diagonal(matrix, 1)
         margin = float(np.linalg.eigvalsh(matrix)[0])
         share = _shrinkage(margin, floor)
-        return Moments(self._free(share * matrix + (1 - share) * np.eye(len(matrix))), margin)
+        return MomentEstimate(self._free(share * matrix + (1 - share) * np.eye(len(matrix))), margin)
 
-    def _notes(self, free: FloatArray, panel: Panel) -> list[str]:
+    def notes(self, free: FloatArray, panel: Panel) -> list[str]:
         labels = list(map(panel.time_label, panel.visit_times))
         if panel.time_name is None or labels == [str(number + 1) for number in range(len(labels))]:
             return panel.order_lines()

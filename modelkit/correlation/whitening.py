@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from modelkit.correlation.panel import Lags, Panel
+from modelkit.correlation.panel import Panel, TimeLags
 from modelkit.numerics import arma
 from modelkit.numerics.arma_gaps import Gaps
 from modelkit.numerics.arrays import FloatArray, IntArray
@@ -56,7 +56,7 @@ class TriangularRoot(Root):
 class MarkovRoot(Root):
     """eᵢ = rᵢ·eᵢ₋₁ + √(1 − rᵢ²)·zᵢ, where rᵢ depends on the gap before row i and is 0 where a group starts."""
 
-    gaps: Lags
+    gaps: TimeLags
     by_gap: FloatArray
 
     def _by_row(self) -> tuple[FloatArray, FloatArray]:

@@ -23,7 +23,7 @@ ROUNDING = 1e-14  # the relative error to expect in the function's value
 
 
 @dataclass(frozen=True)
-class Minimum:
+class LocalMinimum:
     point: FloatArray
     value: float
     converged: bool
@@ -37,7 +37,7 @@ def minimise(
     gradient: Callable[[FloatArray], FloatArray] | None = None,
     tolerance: float = 1e-12,
     max_iterations: int = 500,
-) -> Minimum:
+) -> LocalMinimum:
     """The local minimum near `start`, by BFGS, with central differences unless a `gradient` is given.
 
     The search stops when the next step promises to gain less than `tolerance`, or than rounding can show.
@@ -45,26 +45,26 @@ def minimise(
     point = np.array(start, dtype=float)
     value = objective(point)
     if not len(point) or not np.isfinite(value):
-        return Minimum(point, value, bool(np.isfinite(value)), 0)
+        return LocalMinimum(point, value, bool(np.isfinite(value)), 0)
     slope, inverse = _slope_and_inverse_curvature(objective, point, value)
     is_fresh = True
     for iteration in range(max_iterations):
         step = -inverse @ slope
         promise, noise = -float(slope @ step) / 2, ROUNDING * abs(value)
         if promise <= max(tolerance, noise / 100):
-            return Minimum(point, value, True, iteration)
+            return LocalMinimum(point, value, True, iteration)
         move, lower = _line_search(objective, point, step, value + noise, slope)
         if lower >= value and promise <= max(1e-7, 1e3 * noise):  # the function is noisier than what is left to gain
-            return Minimum(point + move, lower, True, iteration)
+            return LocalMinimum(point + move, lower, True, iteration)
         if not move.any():
             if is_fresh:
-                return Minimum(point, value, promise <= 1e-4, iteration)
+                return LocalMinimum(point, value, promise <= 1e-4, iteration)
             (slope, inverse), is_fresh = _slope_and_inverse_curvature(objective, point, value), True
             continue
         point, value, before = point + move, lower, slope
         slope = gradient(point) if gradient else _differences(objective, point, value)[0]
         inverse, is_fresh = _bfgs_update(inverse, move, slope - before), False
-    return Minimum(point, value, False, max_iterations)
+    return LocalMinimum(point, value, False, max_iterations)
 
 
 def hessian(objective: Objective, point: FloatArray, step: float | FloatArray = 10 * STEP) -> FloatArray:

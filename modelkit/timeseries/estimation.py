@@ -9,8 +9,8 @@ import numpy as np
 
 from modelkit.numerics.aliasing import triangular_inverse
 from modelkit.numerics.arrays import FloatArray
-from modelkit.numerics.optimise import Minimum, hessian, jacobian, minimise
-from modelkit.timeseries.likelihood import ArimaLikelihood, Profile
+from modelkit.numerics.optimise import LocalMinimum, hessian, jacobian, minimise
+from modelkit.timeseries.likelihood import ArimaLikelihood, ArmaProfile
 from modelkit.timeseries.order import Order
 
 Residuals: TypeAlias = Callable[[FloatArray], FloatArray]
@@ -31,7 +31,7 @@ class Estimate:
     likelihood: ArimaLikelihood
     order: Order
     coef: FloatArray  # φ, θ, Φ, Θ
-    profile: Profile
+    profile: ArmaProfile
     converged: bool
 
     @property
@@ -52,7 +52,7 @@ def maximise(likelihood: ArimaLikelihood, order: Order, tolerance: float = TOLER
     """Search from white noise and from the conditional least-squares estimate, and keep the higher peak."""
     n, zero = likelihood.n, np.zeros(order.count)
 
-    def profile(free: FloatArray) -> Profile:
+    def profile(free: FloatArray) -> ArmaProfile:
         return likelihood.profile(*order.multiplied_out(order.from_free(free)))
 
     def exact(free: FloatArray) -> FloatArray:
@@ -61,7 +61,7 @@ def maximise(likelihood: ArimaLikelihood, order: Order, tolerance: float = TOLER
     def conditional(free: FloatArray) -> FloatArray:
         return likelihood.conditional_residuals(*order.multiplied_out(order.from_free(free)))
 
-    def handicapped(peak: Minimum) -> float:
+    def handicapped(peak: LocalMinimum) -> float:
         """Unit roots of φ and θ that cancel can raise any likelihood a little, without being a peak."""
         return peak.value + (order.nearest_roots(order.from_free(peak.point))[0] < 1.0001)
 
@@ -90,7 +90,7 @@ def _height(residuals: Residuals, point: FloatArray, n: int) -> tuple[float, Flo
     return n / 2 * math.log(squares / n) if 0 < squares < math.inf else math.inf, values
 
 
-def _descend(residuals: Residuals, start: FloatArray, n: int, tolerance: float) -> Minimum:
+def _descend(residuals: Residuals, start: FloatArray, n: int, tolerance: float) -> LocalMinimum:
     """Gauss-Newton needs few steps at a clear peak. On a ridge or at the edge it crawls, and BFGS takes over."""
     found = _gauss_newton(residuals, start, n, tolerance)
     if found.converged:
@@ -98,7 +98,7 @@ def _descend(residuals: Residuals, start: FloatArray, n: int, tolerance: float) 
     return minimise(lambda free: _height(residuals, free, n)[0], found.point, tolerance=tolerance / 10)
 
 
-def _gauss_newton(residuals: Residuals, point: FloatArray, n: int, tolerance: float) -> Minimum:
+def _gauss_newton(residuals: Residuals, point: FloatArray, n: int, tolerance: float) -> LocalMinimum:
     """Minimise a sum of squares, with Levenberg's damping."""
     (value, here), identity, damping = _height(residuals, point, n), np.eye(len(point)), 1e-2
     for iteration in range(GAUSS_NEWTON_STEPS):
@@ -108,7 +108,7 @@ def _gauss_newton(residuals: Residuals, point: FloatArray, n: int, tolerance: fl
         slopes = (np.array([there for _, there in nearby]) - here) / (DIFFERENCE * np.linalg.norm(here))
         curvature, gradient = slopes @ slopes.T, slopes @ here / np.linalg.norm(here)
         if n / 2 * gradient @ np.linalg.solve(curvature + 1e-9 * identity, gradient) < tolerance:
-            return Minimum(point, value, True, iteration)
+            return LocalMinimum(point, value, True, iteration)
         while True:
             move = -np.linalg.solve(curvature + damping * identity, gradient)
             move *= min(1, LONGEST_MOVE / np.abs(move).max())
@@ -117,9 +117,9 @@ def _gauss_newton(residuals: Residuals, point: FloatArray, n: int, tolerance: fl
                 break
             damping = max(10 * damping, 1e-3)
             if damping > 1e3:
-                return Minimum(point, value, False, iteration)
+                return LocalMinimum(point, value, False, iteration)
         point, value, here, damping = point + move, lower, there, max(damping / 10, 1e-9)
-    return Minimum(point, value, False, GAUSS_NEWTON_STEPS)
+    return LocalMinimum(point, value, False, GAUSS_NEWTON_STEPS)
 
 
 def covariance_root(estimate: Estimate) -> FloatArray | None:
@@ -131,7 +131,7 @@ def covariance_root(estimate: Estimate) -> FloatArray | None:
     likelihood, order = estimate.likelihood, estimate.order
     k, rank = order.count, likelihood.rank
 
-    def profile(point: FloatArray) -> Profile:
+    def profile(point: FloatArray) -> ArmaProfile:
         return likelihood.profile(*order.multiplied_out(order.from_half_free(point)))
 
     def height(point: FloatArray) -> float:

@@ -17,7 +17,7 @@ FEW_GAPS = 40  # up to which a dummy regressor for each missing value is quicker
 NONE = np.zeros(0)
 
 
-class Profile(NamedTuple):
+class ArmaProfile(NamedTuple):
     """Generalised least squares at given ARMA polynomials, in the likelihood's own basis and units."""
 
     residuals: FloatArray  # whitened
@@ -70,7 +70,7 @@ class ArimaLikelihood:
         if self._dummies:
             self._log_det_offset = white_log_det - self.profile(NONE, NONE).log_det
 
-    def profile(self, ar: FloatArray, ma: FloatArray) -> Profile:
+    def profile(self, ar: FloatArray, ma: FloatArray) -> ArmaProfile:
         """β by generalised least squares. A LinAlgError says that the polynomials cannot be used."""
         m = self._dummies
         if len(self.gaps.unknowns) > m:
@@ -79,15 +79,15 @@ class ArimaLikelihood:
             white, log_det = arma.whiten(ar, ma, self._differences)
         X, y = white[:, :-1], white[:, -1]
         if not X.size:
-            return Profile(y, log_det, NONE, np.zeros((0, 0)))
+            return ArmaProfile(y, log_det, NONE, np.zeros((0, 0)))
         triangle, coef, failed = lapack.dposv(X.T @ X, y @ X)
         if failed:
             raise np.linalg.LinAlgError("the whitened regressors are collinear")
         if m:
             log_det += 2 * float(np.log(triangle.diagonal()[:m]).sum()) + self._log_det_offset
-        return Profile(y - X @ coef, log_det, coef[m:], triangle[m:, m:])
+        return ArmaProfile(y - X @ coef, log_det, coef[m:], triangle[m:, m:])
 
-    def scaled_residuals(self, profile: Profile) -> FloatArray:
+    def scaled_residuals(self, profile: ArmaProfile) -> FloatArray:
         """Residuals whose sum of squares S makes up the whole likelihood: −log L = (n/2)·log S + a constant."""
         return profile.residuals * math.exp(profile.log_det / (2 * self.n))
 
@@ -97,14 +97,14 @@ class ArimaLikelihood:
 
     # In the data's own units
 
-    def variance(self, profile: Profile) -> float:
+    def variance(self, profile: ArmaProfile) -> float:
         """The maximum-likelihood estimate of σ²."""
         return self.unit**2 * float(profile.residuals @ profile.residuals) / self.n
 
-    def log_likelihood(self, profile: Profile) -> float:
+    def log_likelihood(self, profile: ArmaProfile) -> float:
         return -(self.n * (math.log(2 * math.pi * self.variance(profile)) + 1) + profile.log_det) / 2
 
-    def beta(self, profile: Profile) -> FloatArray:
+    def beta(self, profile: ArmaProfile) -> FloatArray:
         """The coefficients of the model matrix, 0 where aliased."""
         beta = self._uncentred(self._ordinary) + self.beta_change(profile.coef)
         if self._matrix.intercept and not self.aliased[0]:
@@ -112,7 +112,7 @@ class ArimaLikelihood:
         return beta
 
     def beta_change(self, change: FloatArray) -> FloatArray:
-        """What a change of `Profile.coef` (or several, in columns) does to β."""
+        """What a change of `ArmaProfile.coef` (or several, in columns) does to β."""
         return self._uncentred(self.unit * self._transform @ change)
 
     def _uncentred(self, centred: FloatArray) -> FloatArray:

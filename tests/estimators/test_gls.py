@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 import modelkit as mk
 from modelkit.correlation import ARMA
-from modelkit.estimators.gls.likelihood import Profile
+from modelkit.estimators.gls.likelihood import GlsProfile
 from modelkit.numerics.optimise import jacobian
 from modelkit.variance import ByGroup, Exp, Power
 from tests.support import assert_close, assert_prints, frame, r_answers
@@ -309,6 +309,6 @@ def test_a_long_series_needs_no_square_matrix():
 @pytest.mark.parametrize("restricted", [True, False])
 def test_the_unstructured_gradient_is_the_objectives(restricted):
     fit = fitted("general")
-    profile, point = Profile(fit.design, fit._errors.order, restricted), fit._free + 0.1
+    profile, point = GlsProfile(fit.design, fit._errors.order, restricted), fit._free + 0.1
     expected = jacobian(lambda free: profile.objective(fit._structure, free), point)
     assert_close(profile.unstructured_gradient(fit._structure, point), expected, 0, atol=1e-6)

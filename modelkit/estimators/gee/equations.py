@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from modelkit.correlation.panel import Panel
-from modelkit.correlation.structures import Correlation, Moments
+from modelkit.correlation.structures import Correlation, MomentEstimate
 from modelkit.errors import ModelError
 from modelkit.families.family import Family, Outcome
 from modelkit.families.irls import Working, halved_steps, linearise
@@ -28,7 +28,7 @@ class Step:
     """The equations linearised at one β."""
 
     scale: float
-    moments: Moments
+    moments: MomentEstimate
     white: FloatArray  # the columns, then the residuals: weighted, and whitened within each cluster
     solution: LeastSquares  # the step, and the bread (Σ D'V⁻¹D)⁻¹
 
@@ -64,8 +64,8 @@ class Equations:
         np.multiply(self.columns, root_weights[:, None], out=joined[:, :-1])
         joined[:, -1] = root_weights * working.residuals
         standardised = joined[:, -1] / np.sqrt(weights * scale)
-        moments = self.correlation._match(self.panel, standardised, weights / weights.mean(), floor)
-        white, _ = self.correlation._root(moments.free, self.panel).whiten(joined)
+        moments = self.correlation.match_moments(self.panel, standardised, weights / weights.mean(), floor)
+        white, _ = self.correlation.root(moments.free, self.panel).whiten(joined)
         return Step(scale, moments, white, least_squares(white[:, :-1], white[:, -1]))
 
     def solve(self, eta: FloatArray) -> Solved:

@@ -81,7 +81,7 @@ class EstimatingEquations(Estimator):
         start = GeneralisedLinearModel(family=self.family, link=self.link).fit(design)
         correlation, panel = make_correlation(self.correlation), Panel.of(design, start._counted)
         self._check_clusters(panel)
-        correlation._check(panel)
+        correlation.check(panel)
         # In these columns the information under independence is the identity, so units and origins cost no digits.
         transform = start._solution.unscaled.full_root()
         columns = np.asfortranarray((design.matrix @ transform)[panel.order])
@@ -143,7 +143,7 @@ class EstimatingEquations(Estimator):
 def _doubts(solved: Solved, correlation: Correlation, panel: Panel) -> list[str]:
     moments = solved.step.moments
     if moments.margin >= solved.floor:
-        return correlation._doubts(moments.free, panel)
+        return correlation.doubts(moments.free, panel)
     return [
         "The moment estimate of the working correlation was not positive definite, so it has been shrunk towards "
         "independence. The coefficients and the sandwich covariance stay valid; a simpler structure may suit better."

@@ -47,9 +47,9 @@ class GeeResults(GeneralisedResults):
     @property
     def correlation_params(self) -> "pd.Series[Any]":
         """The working correlation's parameters, under geepack's names."""
-        pairs = (re.findall(r"\d+", name) for name in self._correlation._names(self._panel))
+        pairs = (re.findall(r"\d+", name) for name in self._correlation.names(self._panel))
         names = ["alpha." + ":".join(pair) if pair else "alpha" for pair in pairs]
-        return pd.Series(self._correlation._natural(self._free, self._panel), names, copy=True)
+        return pd.Series(self._correlation.parameters(self._free, self._panel), names, copy=True)
 
     @property
     def qic(self) -> float:
@@ -72,7 +72,7 @@ class GeeResults(GeneralisedResults):
 
     def _white_residuals(self) -> FloatArray:
         rows, white = self._panel.order, np.full(self.design.n, np.nan)
-        root = self._correlation._root(self._free, self._panel)
+        root = self._correlation.root(self._free, self._panel)
         white[rows] = root.whiten(self._residuals("pearson")[rows, None])[0][:, 0]
         return white
 
@@ -120,7 +120,7 @@ class GeeResults(GeneralisedResults):
             table = number_table(
                 list(params.index), {"Estimate": params}, 4, heading="Estimated Correlation Parameters:"
             )
-            parts += ["", table, *self._correlation._notes(self._free, panel)]
+            parts += ["", table, *self._correlation.notes(self._free, panel)]
         sizes = f"Number of clusters:   {len(panel.sizes)}  Maximum cluster size: {panel.largest} "
         return [*parts, "\n".join([sizes, *self._deleted(), *self._event_lines()])]
 

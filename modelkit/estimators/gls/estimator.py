@@ -12,7 +12,7 @@ from modelkit.correlation.serial import AR1
 from modelkit.correlation.structures import Correlation, Independence
 from modelkit.errors import ModelError, counted, warn
 from modelkit.estimators.gls.known import checked_matrix, is_matrix, known_parts
-from modelkit.estimators.gls.likelihood import Errors, Profile, Structure
+from modelkit.estimators.gls.likelihood import ErrorCovariance, ErrorModel, GlsProfile
 from modelkit.estimators.gls.results import GlsLikelihoodResults, GlsResults
 from modelkit.estimators.gls.search import Found, maximise, maximise_with_fitted_values, prais_winsten
 from modelkit.formula.design import Design
@@ -84,7 +84,7 @@ class GeneralisedLeastSquares(Estimator):
     def row_inputs(self, formula: Formula) -> dict[str, RowInput]:
         inputs = super().row_inputs(formula)
         if isinstance(self.variance, Variance) and self.variance.column is not None:
-            inputs["variance"] = self.variance._input()
+            inputs["variance"] = self.variance.row_input()
         if isinstance(self.cov, np.ndarray) and is_matrix(self.cov):
             inputs["cov"] = RowInput(np.arange(len(self.cov)))  # ties each row to its place in the matrix
         elif self.cov is not None:
@@ -99,12 +99,12 @@ class GeneralisedLeastSquares(Estimator):
 
     def fit(self, design: Design) -> GlsResults:
         panel = Panel.of(design)
-        profile = Profile(design, panel.order, restricted=self.method != "ML")
+        profile = GlsProfile(design, panel.order, restricted=self.method != "ML")
         found = self._search(design, profile, panel)
         if self.cov is None:
             errors = found.structure.errors(found.free)
         else:
-            errors = Errors(panel.order, *known_parts(self.cov, design))
+            errors = ErrorCovariance(panel.order, *known_parts(self.cov, design))
         estimate, df_resid = profile.aitken(errors), design.n - profile.ordinary.rank
         to_defined_scale = float(np.exp(-2 * found.structure.origin(found.free)))
         fields: dict[str, Any] = {} if self.method in TEXTBOOK_METHODS else {"_llf": estimate.llf}
@@ -129,14 +129,14 @@ class GeneralisedLeastSquares(Estimator):
         _warn_of_doubts(results)
         return results
 
-    def _search(self, design: Design, profile: Profile, panel: Panel) -> Found:
-        structure = Structure(panel, self.correlation if isinstance(self.correlation, Correlation) else Independence())
-        structure.correlation._check(panel)
+    def _search(self, design: Design, profile: GlsProfile, panel: Panel) -> Found:
+        structure = ErrorModel(panel, self.correlation if isinstance(self.correlation, Correlation) else Independence())
+        structure.correlation.check(panel)
         variance = self.variance if isinstance(self.variance, Variance) else None
         y = design.y[panel.order]
         if variance is not None:
             covariate = y - profile.residuals() if variance.column is None else design.inputs["variance"][panel.order]
-            structure = replace(structure, variance=variance._learn(covariate), covariate=covariate)
+            structure = structure.with_variance(variance, covariate)
         _require_enough_rows(structure, design.n - profile.ordinary.rank)
         if self.method in TEXTBOOK_METHODS:
             return prais_winsten(profile, structure, iterate=self.method == "prais")
@@ -145,7 +145,7 @@ class GeneralisedLeastSquares(Estimator):
         return maximise(profile, structure)
 
 
-def _require_enough_rows(structure: Structure, df_resid: int) -> None:
+def _require_enough_rows(structure: ErrorModel, df_resid: int) -> None:
     count = len(structure.correlation_names) + len(structure.variance_names)
     if count > MOST_PARAMETERS or count >= df_resid:
         limit = f"gls takes at most {MOST_PARAMETERS}" if count < df_resid else f"the residual df are only {df_resid}"
@@ -157,17 +157,17 @@ def _require_enough_rows(structure: Structure, df_resid: int) -> None:
 
 def _warn_of_doubts(fit: GlsResults) -> None:
     structure, spread = fit._structure, fit._errors.spread
-    for message in structure.correlation._doubts(structure.split(fit._free)[0], structure.panel):
+    for message in structure.correlation.doubts(structure.split(fit._free)[0], structure.panel):
         warn(message)
     if fit._variance is None or spread is None:
         return
     if spread.min() < 1e-5 * np.median(spread):
         warn(
             "The variance function gives some rows almost no variance, so the fit passes through them and its "
-            f"standard errors may mislead. Check for small or constant groups of {fit._variance._label}."
+            f"standard errors may mislead. Check for small or constant groups of {fit._variance.label}."
         )
     if not 0 < fit.scale < np.inf:
         warn(
             f"sigma is the standard deviation where the variance function is 1, too far from the values of "
-            f"{fit._variance._label} to be written as a number. Only scale and deviance suffer; centre it to see them."
+            f"{fit._variance.label} to be written as a number. Only scale and deviance suffer; centre it to see them."
         )

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from modelkit.errors import ModelError
-from modelkit.estimators.gls.likelihood import Profile, Structure
+from modelkit.estimators.gls.likelihood import ErrorModel, GlsProfile
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.distributions import critical_value
 from modelkit.numerics.optimise import hessian, jacobian
@@ -15,7 +15,7 @@ LEAST_CURVATURE = 1e-3  # below it, a free parameter's standard error passes 30
 
 
 def parameter_intervals(
-    profile: Profile, structure: Structure, free: FloatArray, lowest_variance: float, alpha: float
+    profile: GlsProfile, structure: ErrorModel, free: FloatArray, lowest_variance: float, alpha: float
 ) -> FloatArray:
     """A row for each parameter: the lower end, the estimate and the upper end. σ comes last."""
     information = hessian(partial(profile.objective, structure), free)
@@ -36,7 +36,7 @@ def parameter_intervals(
 
     low, high = np.full(len(free), lowest_variance), np.full(len(free), np.inf)
     count = len(structure.correlation_names)
-    low[:count], high[:count] = structure.correlation._range(structure.panel)
+    low[:count], high[:count] = structure.correlation.bounds(structure.panel)
     rows = map(_within, structure.natural(free), moves, low, high)
     ends = np.array([*rows, np.exp(log_sigma(free) + moves[-1])])
     if np.isnan(ends).any():

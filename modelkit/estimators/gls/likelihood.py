@@ -1,7 +1,7 @@
 """y = Xβ + ε with Var ε = σ²W: the estimates for a given W, and the likelihood that is left as a function of W."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,11 +15,11 @@ from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.least_squares import LeastSquares, least_squares
 from modelkit.numerics.optimise import jacobian
-from modelkit.variance import Covariate, LogSpread
+from modelkit.variance import Covariate, LogSpread, Variance
 
 
 @dataclass(frozen=True)
-class Errors:
+class ErrorCovariance:
     """W = D·R·D, for the design's rows taken in `order`. D = diag(spread) holds relative standard deviations."""
 
     order: IntArray
@@ -46,17 +46,38 @@ class Errors:
 
 
 @dataclass(frozen=True)
-class Structure:
+class ErrorModel:
     """The W that a correlation structure and a variance function give. `free` holds their parameters, in that order."""
 
     panel: Panel
     correlation: Correlation
     variance: LogSpread | None = None
     covariate: Covariate | None = None  # of the variance function, in the panel's order
+    function: Variance | None = None  # from which `variance` was learnt
+
+    def with_variance(self, function: Variance, covariate: Covariate) -> "ErrorModel":
+        return replace(self, variance=function.learn(covariate), covariate=covariate, function=function)
+
+    def contains(self, other: "ErrorModel") -> bool:
+        """Whether `other`, on the same rows, is a special case: in its correlation, groups, times and variances."""
+        if not self.correlation.contains_on(self.panel, other.correlation, other.panel):
+            return False
+        if self.function is None or other.function is None:
+            return other.function is None
+        if self.function.column is None or other.function.column is None:
+            return self.function.contains(other.function)
+        own, others = self._log_spreads(), other._log_spreads()
+        return bool(np.allclose(own @ np.linalg.lstsq(own, others)[0], others))
+
+    def _log_spreads(self) -> FloatArray:
+        """Columns that span every log σ·g, in the design's order."""
+        assert self.variance is not None and self.covariate is not None
+        columns = [self.variance.at(unit, self.covariate) for unit in np.eye(len(self.variance_names))]
+        return np.column_stack([np.ones(self.panel.n), *columns])[np.argsort(self.panel.order)]
 
     @cached_property
     def correlation_names(self) -> list[str]:
-        return self.correlation._names(self.panel)
+        return self.correlation.names(self.panel)
 
     @property
     def variance_names(self) -> list[str]:
@@ -68,19 +89,19 @@ class Structure:
 
     def starts(self) -> list[FloatArray]:
         constant = np.zeros(len(self.variance_names))
-        return [np.append(start, constant) for start in self.correlation._starts(self.panel)]
+        return [np.append(start, constant) for start in self.correlation.starts(self.panel)]
 
-    def errors(self, free: FloatArray) -> Errors:
+    def errors(self, free: FloatArray) -> ErrorCovariance:
         of_correlation, of_variance = self.split(free)
-        root = self.correlation._root(of_correlation, self.panel)
+        root = self.correlation.root(of_correlation, self.panel)
         if self.variance is None or self.covariate is None:
-            return Errors(self.panel.order, root)
-        return Errors(self.panel.order, root, np.exp(self.variance.at(of_variance, self.covariate)))
+            return ErrorCovariance(self.panel.order, root)
+        return ErrorCovariance(self.panel.order, root, np.exp(self.variance.at(of_variance, self.covariate)))
 
     def natural(self, free: FloatArray) -> FloatArray:
         of_correlation, of_variance = self.split(free)
         reported = self.variance.natural(of_variance) if self.variance else of_variance
-        return np.append(self.correlation._natural(of_correlation, self.panel), reported)
+        return np.append(self.correlation.parameters(of_correlation, self.panel), reported)
 
     def origin(self, free: FloatArray) -> float:
         """The log of the factor by which `errors(free).spread` falls short of the variance function as defined."""
@@ -98,7 +119,7 @@ class Aitken:
     llf: float
 
 
-class Profile:
+class GlsProfile:
     """The likelihood, maximised over β and σ².
 
     It works on orthonormal columns Q and the ordinary residuals, scaled to length 1, so units and origins cost no
@@ -123,7 +144,7 @@ class Profile:
         self.restricted = restricted
         self.df = design.n - restricted * self.ordinary.rank
 
-    def _solve(self, errors: Errors) -> tuple[LeastSquares, float, float]:
+    def _solve(self, errors: ErrorCovariance) -> tuple[LeastSquares, float, float]:
         """The whitened regression, its sum of squares, and the part of −log L that depends on W."""
         white, log_det = errors.whiten(self.columns)
         if not math.isfinite(log_det + white[:, -1].sum()):
@@ -135,14 +156,14 @@ class Profile:
             raise np.linalg.LinAlgError("the covariance of the errors is too nearly singular")
         return solution, squares, (self.df * math.log(squares) + log_det + self.restricted * solution.log_det) / 2
 
-    def objective(self, structure: Structure, free: FloatArray) -> float:
+    def objective(self, structure: ErrorModel, free: FloatArray) -> float:
         """−log L, less a constant; infinite where W is too near singular for the arithmetic."""
         try:
             return self._solve(structure.errors(free))[2]
         except (np.linalg.LinAlgError, ModelError):
             return math.inf
 
-    def unstructured_gradient(self, structure: Structure, free: FloatArray) -> FloatArray:
+    def unstructured_gradient(self, structure: ErrorModel, free: FloatArray) -> FloatArray:
         """The objective's gradient under an unstructured correlation, whose parameters are too many for differences.
 
         It is that of (log |W| + Σ z'W⁻¹z)/2 with z held fixed: the residuals over σ, and for REML X·(X'W⁻¹X)^−½ too.
@@ -156,14 +177,14 @@ class Profile:
             mix = np.hstack([mix, np.pad(solution.unscaled.root, ((0, 1), (0, 0)))])
         held = self.columns @ mix
         by_pair, solved = errors.root.slopes(errors.whiten(held)[0])
-        slope = jacobian(lambda x: np.sum(by_pair * correlation._matrix(x, structure.panel)), of_correlation)
+        slope = jacobian(lambda x: np.sum(by_pair * correlation.matrix(x, structure.panel)), of_correlation)
         variance, covariate = structure.variance, structure.covariate
         if variance is None or covariate is None or errors.spread is None:
             return slope
         by_log_spread = 1 - np.einsum("ij,ij->i", held, solved) / errors.spread
         return np.append(slope, jacobian(lambda x: by_log_spread @ variance.at(x, covariate), of_variance))
 
-    def aitken(self, errors: Errors) -> Aitken:
+    def aitken(self, errors: ErrorCovariance) -> Aitken:
         solution, squares, objective = self._solve(errors)
         constant = self.df * (math.log(2 * math.pi / self.df) + 2 * math.log(self._size) + 1)
         llf = -objective - (constant + self.restricted * self.ordinary.log_det) / 2

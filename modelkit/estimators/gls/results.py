@@ -12,7 +12,7 @@ from modelkit.correlation.structures import Unstructured
 from modelkit.correlation.whitening import TriangularRoot
 from modelkit.errors import ModelError, check_alpha, warn
 from modelkit.estimators.gls.intervals import exact_interval, parameter_intervals
-from modelkit.estimators.gls.likelihood import Errors, Profile, Structure
+from modelkit.estimators.gls.likelihood import ErrorCovariance, ErrorModel, GlsProfile
 from modelkit.estimators.gls.tables import criteria_table, lower_triangle, t_table
 from modelkit.formula.design import Rows
 from modelkit.formula.frame import as_factor, as_floats
@@ -44,9 +44,9 @@ class GlsResults(RegressionResults):
     _method: str
     _variance: Variance | None
     _is_known: bool
-    _structure: Structure
+    _structure: ErrorModel
     _free: FloatArray
-    _errors: Errors
+    _errors: ErrorCovariance
     _sigma: float  # the σ that goes with `_errors`, whose spread is centred
 
     @property
@@ -212,13 +212,13 @@ class GlsResults(RegressionResults):
             return []
         free = self._structure.split(self._free)[0]
         form = f"~{panel.time_name or 1}" + (f" | {panel.group_name}" if panel.group_name else "")
-        heading = f"Correlation Structure: {correlation._title}\n Formula: {form} \n Parameter estimate(s):"
+        heading = f"Correlation Structure: {correlation.title}\n Formula: {form} \n Parameter estimate(s):"
         if isinstance(correlation, Unstructured):
             numbers = [str(number + 1) for number in range(len(panel.visit_times))]
-            table = lower_triangle(numbers, correlation._matrix(free, panel), f"{heading}\n Correlation: ")
+            table = lower_triangle(numbers, correlation.matrix(free, panel), f"{heading}\n Correlation: ")
         else:
             table = named_values(params.index, params, heading=heading)
-        return [table, *correlation._notes(free, panel)]
+        return [table, *correlation.notes(free, panel)]
 
     def _variance_parts(self) -> Parts:
         variance, params = self._variance, self.variance_params
@@ -227,7 +227,7 @@ class GlsResults(RegressionResults):
         names, values, form = list(params.index), params.tolist(), variance.column or "fitted(.)"
         if isinstance(variance, ByGroup):
             names, values, form = self.design.inputs["variance"].levels, [1, *values], f"1 | {form}"
-        heading = f"Variance function:\n Structure: {variance._title}\n Formula: ~{form} \n Parameter estimates:"
+        heading = f"Variance function:\n Structure: {variance.title}\n Formula: ~{form} \n Parameter estimates:"
         return [named_values(names, values, heading=heading)]
 
 
@@ -256,8 +256,8 @@ class GlsLikelihoodResults(GlsResults, Likelihood):
             raise ModelError("The fit did not converge, so there are no intervals. Try a simpler structure.")
         with np.errstate(all="ignore"):
             if len(self._free):
-                profile = Profile(self.design, self._errors.order, self._is_restricted)
-                lowest = (self._variance or Variance)._lowest
+                profile = GlsProfile(self.design, self._errors.order, self._is_restricted)
+                lowest = (self._variance or Variance).lowest
                 rows = parameter_intervals(profile, structure, self._free, lowest, alpha)
             else:
                 rows = exact_interval(self.deviance, self._bic_rows, int(self.df_resid), alpha)

@@ -7,7 +7,7 @@ import numpy as np
 
 from modelkit.correlation.structures import Unstructured
 from modelkit.errors import ModelError
-from modelkit.estimators.gls.likelihood import Profile, Structure
+from modelkit.estimators.gls.likelihood import ErrorModel, GlsProfile
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.optimise import minimise
 from modelkit.variance import Variance
@@ -17,12 +17,12 @@ MAX_ROUNDS = 200
 
 @dataclass(frozen=True)
 class Found:
-    structure: Structure
+    structure: ErrorModel
     free: FloatArray
     converged: bool
 
 
-def maximise(profile: Profile, structure: Structure, start: FloatArray | None = None) -> Found:
+def maximise(profile: GlsProfile, structure: ErrorModel, start: FloatArray | None = None) -> Found:
     """REML or ML, whichever the profile is."""
     objective = partial(profile.objective, structure)
     start = min(structure.starts(), key=objective) if start is None else start
@@ -32,11 +32,11 @@ def maximise(profile: Profile, structure: Structure, start: FloatArray | None = 
     return Found(structure, minimum.point, minimum.converged)
 
 
-def maximise_with_fitted_values(profile: Profile, structure: Structure, variance: Variance, y: FloatArray) -> Found:
+def maximise_with_fitted_values(profile: GlsProfile, structure: ErrorModel, variance: Variance, y: FloatArray) -> Found:
     """For a variance that depends on the mean: maximise with the fitted values held, update them, and repeat."""
     found, fitted, share, last_change = None, y - profile.residuals(), 1.0, np.inf
     for _ in range(MAX_ROUNDS):
-        structure = replace(structure, variance=variance._learn(fitted), covariate=fitted)
+        structure = structure.with_variance(variance, fitted)
         found = maximise(profile, structure, found.free if found else None)
         residuals = profile.residuals(profile.aitken(structure.errors(found.free)))
         move = y - residuals - fitted
@@ -50,7 +50,7 @@ def maximise_with_fitted_values(profile: Profile, structure: Structure, variance
     return replace(found, converged=False)
 
 
-def prais_winsten(profile: Profile, structure: Structure, iterate: bool) -> Found:
+def prais_winsten(profile: GlsProfile, structure: ErrorModel, iterate: bool) -> Found:
     """AR(1)'s ρ = Σ eᵢeᵢ₋₁ / √(Σ eᵢ² · Σ eᵢ₋₁²) from the ordinary residuals, or iterated with the refitted ones."""
     gaps = structure.panel.gaps
     later = np.flatnonzero(np.append(np.rint(gaps.lengths) == 1, False)[gaps.of_row])
