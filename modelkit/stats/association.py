@@ -10,9 +10,10 @@ from scipy import stats
 from modelkit.errors import ModelError, check_alpha, check_choice
 from modelkit.numerics.arrays import FloatArray
 from modelkit.report.hypothesis_test import HypothesisTest
-from modelkit.stats.ranks import EXACT_BELOW, TIES, has_ties
+from modelkit.stats.ranks import EXACT_BELOW
 from modelkit.stats.samples import Given, Sample, formula_and_frame, from_columns, read
 from modelkit.stats.sides import Side
+from modelkit.stats.ties import TIES, has_ties
 
 # Best and Roberts's (1975) Edgeworth series for Spearman's S. Entry (i, j) multiplies z²ⁱ / nʲ.
 _EDGEWORTH = (
@@ -49,8 +50,10 @@ def cor_test(
     if method != "pearson" and alpha != 0.05:
         raise ModelError(f"method={method!r} gives no interval, so it has no use for alpha. Try mk.bootstrap.")
     given = _two_columns(x, y, data)
-    first, second = given.pairs()
+    first, second = (given if method == "pearson" else given.ranked(one_scale=False)).pairs()
     Sample(first.values, given.name).require(3)
+    if method != "pearson":
+        first, second = first.with_ties_merged(), second.with_ties_merged()
     first.require_spread()
     second.require_spread()
     pairs = Sample(first.values, given.name, first.dropped)

@@ -10,6 +10,7 @@ from modelkit.numerics.arrays import FloatArray
 from modelkit.report.hypothesis_test import HypothesisTest
 from modelkit.stats.samples import read
 from modelkit.stats.sides import Side
+from modelkit.stats.ties import shifts_from
 
 
 def binom_test(
@@ -59,7 +60,7 @@ def sign_test(
     """The test that a quantile is `value`: the number S of values above it is then binomial(n, 1 − quantile).
 
     Takes one sample, or two that are paired. Values equal to `value` are left out. The interval runs between two of
-    the values, and its level is at least 1 − alpha.
+    the values, and its level is at least 1 − alpha. Pairs may be ordered categories, which get no interval.
 
     >>> import modelkit as mk
     >>> mk.stats.sign_test(mk.datasets.load("precip").precip, value=30).statistic
@@ -67,8 +68,12 @@ def sign_test(
     """
     side, alpha, value = Side.of(alternative), check_alpha(alpha), check_number("value", value)
     quantile, given = check_number("quantile", quantile, above=0, below=1), read(x, y, data=data)
-    sample, _ = given.differences(paired=not given.is_single)
-    above, n = int(np.sum(sample.values > value)), int(np.sum(sample.values != value))
+    given = given if given.is_single else given.ranked()
+    given.require_no_shift(value)
+    sample, operands = given.differences(paired=not given.is_single)
+    shifts = shifts_from(value, sample.values, operands)
+    above, n = int(np.sum(shifts > 0)), int(np.count_nonzero(shifts))
+    values = np.where(shifts == 0, value, sample.values)
     if not n:
         raise ModelError(f"{sample.name} gives only {value:g}, the value that is tested, so there are no signs.")
     name = ("median" if quantile == 0.5 else f"{quantile:g} quantile") + ("" if given.is_single else " difference")
@@ -81,9 +86,9 @@ def sign_test(
         parameters={"n": n},
         pvalue=float(stats.binomtest(above, n, 1 - quantile, side.name).pvalue),
         alternative=side.phrase(name, value),
-        conf_int=_quantile_interval(sample.values, quantile, *side.tails(alpha)),
+        conf_int=None if given.scale else _quantile_interval(values, quantile, *side.tails(alpha)),
         alpha=alpha,
-        estimates={name: float(np.quantile(sample.values, quantile))},
+        estimates={} if given.scale else {name: float(np.quantile(values, quantile))},
         notes=(*left_out, *sample.notes),
     )
 

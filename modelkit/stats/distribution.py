@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -12,10 +12,10 @@ from modelkit.errors import ModelError, check_number, did_you_mean
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.report.hypothesis_test import HypothesisTest
 from modelkit.report.numbers import format_number
-from modelkit.stats.ranks import TIES, has_ties
 from modelkit.stats.residuals import sample_or_residuals
 from modelkit.stats.samples import Groups, Sample, read
 from modelkit.stats.sides import Side
+from modelkit.stats.ties import TIES, has_ties, merge_ties
 
 SHAPIRO_UP_TO = 5000
 
@@ -28,6 +28,20 @@ _LILLIEFORS_CURVE = (
     (0.9, (-4.901232, 40.662806, -97.490286, 94.029866, -32.355711)),
     (1.31, (6.198765, -19.558097, 23.186922, -12.234627, 2.423045)),
 )
+
+
+@runtime_checkable
+class _HasCdf(Protocol):
+    """A distribution, such as those of scipy.stats."""
+
+    def cdf(self, values: FloatArray, /) -> Any: ...
+
+
+@runtime_checkable
+class _Frozen(Protocol):
+    """One of scipy's families, `dist`, with its parameters filled in."""
+
+    dist: object
 
 
 def shapiro_test(x: object, data: object = None) -> HypothesisTest:
@@ -108,18 +122,19 @@ def ks_test(
     side = Side.of(alternative)
     if parameters and not isinstance(y, str | stats.rv_continuous):
         raise ModelError("Parameters follow a distribution's name, as in ks_test(x, 'norm', 0, 1).")
-    if isinstance(y, str) or callable(y) or hasattr(y, "cdf"):
+    if isinstance(y, str | _HasCdf) or callable(y):
         return _against_distribution(read(x, data=data).sample(), *_distribution(y, parameters), side)
     given = read(x, y, data=data)
     if given.is_single:
         raise ModelError("ks_test needs a second sample or a distribution, as in ks_test(x, 'norm', 0, 1).")
-    return _between_samples(given.two_groups(), side)
+    return _between_samples(given.ranked().two_groups().with_ties_merged(), side)
 
 
 def _distribution(law: Any, parameters: tuple[float, ...]) -> tuple[Callable[[FloatArray], Any], tuple[str, ...]]:
     """The distribution function, and a note that spells out how its parameters were read."""
     if isinstance(law, str):
-        known = {name: kind for name, kind in vars(stats).items() if hasattr(kind, "numargs")}
+        families = stats.rv_continuous | stats.rv_discrete
+        known = {name: kind for name, kind in vars(stats).items() if isinstance(kind, families)}
         known |= {"pnorm": stats.norm, "normal": stats.norm}
         if law not in known:
             raise ModelError(
@@ -127,10 +142,10 @@ def _distribution(law: Any, parameters: tuple[float, ...]) -> tuple[Callable[[Fl
                 "Its parameters are scipy's too: the shapes, then loc and scale."
             )
         law = known[law]
-    if isinstance(getattr(law, "dist", law), stats.rv_discrete):
+    if isinstance(law.dist if isinstance(law, _Frozen) else law, stats.rv_discrete):
         raise ModelError("The Kolmogorov-Smirnov test needs a continuous distribution, and this one is discrete.")
     if not isinstance(law, stats.rv_continuous):
-        return getattr(law, "cdf", law), ()
+        return law.cdf if isinstance(law, _HasCdf) else law, ()
     names = [*(law.shapes or "").replace(",", " ").split(), "loc", "scale"]
     if not len(names) - 2 <= len(parameters) <= len(names):
         raise ModelError(f"{law.name} takes the parameters {', '.join(names)}, of which the last two are optional.")
@@ -158,7 +173,7 @@ def _against_distribution(
         raise ModelError(f"The distribution function must take an array, and failed on one: {error}") from error
     if probabilities.shape != (sample.n,) or not (np.diff(probabilities, prepend=0, append=1) >= -1e-12).all():
         raise ModelError("The distribution function must rise from 0 to 1 over an array. Check its parameters.")
-    d, ties = _distance(probabilities, side), has_ties(sample.values)
+    d, ties = _distance(probabilities, side), has_ties(merge_ties(sample.values))
     exact = sample.n < 100 and not ties
     exact_law = stats.kstwo if side.name == "two-sided" else stats.ksone
     return HypothesisTest(

@@ -69,8 +69,8 @@ def t_test(
 
 
 def _one_mean(given: Given, paired: bool) -> _Contrast:
-    sample, size = given.differences(paired, least=2)
-    if np.ptp(sample.values) <= ROUNDING * size:
+    sample, operands = given.differences(paired, least=2)
+    if np.ptp(sample.values) <= ROUNDING * operands.max():
         raise ModelError(f"The {'differences' if paired else 'values'} of {sample.name} are constant, so t has no se.")
     mean, se = float(sample.values.mean()), float(sample.values.std(ddof=1)) / math.sqrt(sample.n)
     if paired:

@@ -4,30 +4,25 @@ import numpy as np
 from scipy import stats
 
 from modelkit.errors import ModelError, check_flag, check_number, counted
-from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.distributions import chi2_pvalue
 from modelkit.report.hypothesis_test import HypothesisTest
 from modelkit.stats.samples import Given, read
 from modelkit.stats.sides import Side
+from modelkit.stats.ties import TIES, has_ties, merge_ties, shifts_from
 
 EXACT_BELOW = 50  # R's sample size from which the normal approximation takes over
-TIES = "There are ties, so the p-value is approximate."
-
-
-def has_ties(values: FloatArray) -> bool:
-    return len(np.unique(values)) < len(values)
 
 
 def kruskal_test(*samples: object, data: object = None) -> HypothesisTest:
     """Kruskal and Wallis's test that several groups have one distribution: H = Σ nⱼ(r̄ⱼ − r̄)² / var(r) on ranks r.
 
-    Takes several samples, or "y ~ group" with data.
+    Takes several samples, or "y ~ group" with data. The values may be ordered categories.
 
     >>> import modelkit as mk
     >>> round(mk.stats.kruskal_test("count ~ spray", mk.datasets.load("InsectSprays")).statistic, 3)
     54.691
     """
-    groups = read(*samples, data=data).groups()
+    groups = read(*samples, data=data).ranked().groups().with_ties_merged()
     if groups.k == groups.n:
         raise ModelError(f"In {groups.name}, every group has only one value. For two numbers a row, use cor_test.")
     groups.require_spread()
@@ -65,12 +60,18 @@ def wilcoxon_test(
     side, value, given = Side.of(alternative), check_number("value", value), read(x, y, data=data)
     if check_flag("paired", paired) or given.is_single:
         return _signed_rank(given, paired, value, side)
-    return _rank_sum(given, value, side)
+    return _rank_sum(given.ranked(), value, side)
 
 
 def _signed_rank(given: Given, paired: bool, value: float, side: Side) -> HypothesisTest:
-    sample, _ = given.differences(paired)
-    shifts = (sample.values - value)[sample.values != value]
+    if given.ranked().scale:
+        raise ModelError(
+            "The signed rank test ranks distances, and ordered categories have none. "
+            "Use sign_test for pairs, or give each category a number."
+        )
+    sample, operands = given.differences(paired)
+    shifts = shifts_from(value, sample.values, operands)
+    shifts = shifts[shifts != 0]
     n, zeros = len(shifts), sample.n - len(shifts)
     if not n:
         raise ModelError(f"Every {'difference' if paired else 'value'} of {sample.name} is {value:g}: none has a sign.")
@@ -102,14 +103,16 @@ def _signed_rank_cdf(v: float, n: int) -> float:
 
 
 def _rank_sum(given: Given, value: float, side: Side) -> HypothesisTest:
+    given.require_no_shift(value)
     groups = given.two_groups()
     first, second = groups
-    pooled = np.concatenate([first - value, second])
+    pooled = merge_ties(np.concatenate([first - value, second]), abs(value))
     if not np.ptp(pooled):
         raise ModelError(f"The values of {groups.name} are constant, so they cannot be ranked.")
     small, ties = bool(groups.sizes.max() < EXACT_BELOW), has_ties(pooled)
     exact = small and not ties
-    test = stats.mannwhitneyu(first - value, second, alternative=side.name, method="exact" if exact else "asymptotic")
+    first, second = np.split(pooled, [len(first)])
+    test = stats.mannwhitneyu(first, second, alternative=side.name, method="exact" if exact else "asymptotic")
     return HypothesisTest(
         method="Wilcoxon rank sum " + _ending(exact),
         data_name=groups.name,

@@ -1,6 +1,7 @@
 """Tests that count runs of equal symbols."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -14,6 +15,7 @@ from modelkit.report.numbers import format_number
 from modelkit.stats.residuals import sample_or_residuals
 from modelkit.stats.samples import Groups, Sample, read
 from modelkit.stats.sides import Side
+from modelkit.stats.ties import merge_ties
 
 EXACT_UP_TO = 1000
 
@@ -52,14 +54,17 @@ def runs_test(
 
 
 def _sequence(x: object, data: object) -> Sample:
-    """Numbers as they are, and two symbols as 0 and 1."""
+    """Numbers as they are, ordered categories by their position, and two symbols as 0 and 1."""
     if is_model(x):
-        return sample_or_residuals(x, data, least=2)
+        sample = sample_or_residuals(x, data, least=2)
+        # Even a residual near 0 is a difference of numbers that may be much larger than any residual.
+        return replace(sample, values=merge_ties(sample.values, 1e4 * float(np.abs(sample.values).max())))
     given = read(x, data=data)
     given.require_single()
+    given = given.ranked()
     symbols = given.variables[0]
     if not isinstance(symbols, Factor):
-        return given.sample()
+        return given.sample().with_ties_merged()
     symbols = symbols.without_unused()
     if len(symbols.levels) > 2:
         raise ModelError(f"The runs test takes numbers or two symbols, and {given.name} has {listing(symbols.levels)}.")
@@ -78,7 +83,7 @@ def wald_wolfowitz_test(
     >>> round(mk.stats.wald_wolfowitz_test([1, 2, 3, 4, 9, 10], [5, 6, 7, 8, 11]).pvalue, 4)
     0.1104
     """
-    groups = read(x, y, data=data).two_groups()
+    groups = read(x, y, data=data).ranked().two_groups().with_ties_merged()
     groups.require_spread()
     runs, shared = _most_runs(groups)
     notes = list(groups.notes)

@@ -3,23 +3,27 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from narwhals import dependencies as libraries
 
-from modelkit.errors import ModelError, counted, listing
+from modelkit.errors import ModelError, counted, listing, warn
 from modelkit.formula.evaluate import Evaluator
 from modelkit.formula.factor import Factor
-from modelkit.formula.frame import Frame, as_floats, read_column, refuse_lazy
+from modelkit.formula.frame import Frame, as_floats, as_pandas, read_column, refuse_lazy
 from modelkit.formula.misreads import warn_of_lookalike_levels
 from modelkit.formula.nodes import Name, Node
 from modelkit.formula.recipe import as_numbers
 from modelkit.formula.terms import Formula, read_formula
 from modelkit.formula.values import Variable
 from modelkit.numerics.arrays import FloatArray, IntArray
+from modelkit.stats.group_codes import are_group_codes
+from modelkit.stats.ties import merge_ties
 
 ROUNDING = 10 * float(np.finfo(float).eps)  # a spread below this share of the values' size is rounding error
+BY_FORMULA = "To compare groups, pass a formula and data: ('y ~ g', {'y': values, 'g': groups})."
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,7 @@ class Sample:
     values: FloatArray
     name: str
     dropped: int = 0
+    remarks: tuple[str, ...] = ()  # on how the input was read
 
     @property
     def n(self) -> int:
@@ -36,7 +41,11 @@ class Sample:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return (f"({counted(self.dropped, 'observation')} deleted due to missingness)",) if self.dropped else ()
+        deleted = f"({counted(self.dropped, 'observation')} deleted due to missingness)"
+        return (*self.remarks, deleted) if self.dropped else self.remarks
+
+    def with_ties_merged(self) -> Self:
+        return replace(self, values=merge_ties(self.values))
 
     def require(self, least: int) -> None:
         if self.n < least:
@@ -107,6 +116,7 @@ class Given:
     indexes: "Sequence[pd.Index[Any] | None]" = ()  # of those that were Series
     factor: Factor | None = None  # the right side of a formula, which splits its one variable
     factor_name: str = ""
+    scale: tuple[str, ...] = ()  # the levels, if the variables were ordered categories
 
     @property
     def is_single(self) -> bool:
@@ -129,6 +139,39 @@ class Given:
             raise ModelError(f"The values of {name}, up to {size:.0e}, are too extreme to be squared. Rescale them.")
         return values
 
+    def ranked(self, one_scale: bool = True) -> "Given":
+        """With ordered categories numbered from 1, for a test that uses nothing but their order."""
+        scales = [v.levels if isinstance(v, Factor) and v.ordered else () for v in self.variables]
+        if one_scale and len(set(scales)) > 1:
+            raise ModelError(f"{self.name} are not on one scale. Give them the same ordered categories, or numbers.")
+        variables = [
+            v.mapped(np.arange(1.0, len(scale) + 1)) if scale and isinstance(v, Factor) else v
+            for v, scale in zip(self.variables, scales, strict=True)
+        ]
+        return replace(self, variables=variables, scale=scales[0] if one_scale else ())
+
+    def require_no_shift(self, value: float) -> None:
+        if self.scale and value:
+            raise ModelError(f"Ordered categories have no distances, so value={value:g} means nothing. Leave it out.")
+
+    def _remarks_on_samples(self) -> tuple[str, ...]:
+        """Warn if one of two samples seems to hold the other's groups."""
+        if self.scale:
+            return (f"The categories are ranked in the order {listing(self.scale, 12)}.",)
+        if len(self.variables) != 2:
+            return ()
+        try:
+            first, second = self.numbers(0), self.numbers(1)
+        except ModelError as error:
+            if sum(isinstance(variable, Factor) for variable in self.variables) != 1:
+                raise
+            raise ModelError(f"{error} {BY_FORMULA}") from None
+        for codes, values, name in ((second, first, self.names[1]), (first, second, self.names[0])):
+            if are_group_codes(codes, values):
+                warn(remark := f"{name} looks like the codes of groups, but is taken as a sample. {BY_FORMULA}")
+                return (remark,)
+        return ()
+
     def require_single(self) -> None:
         if not self.is_single:
             raise ModelError(f"This takes one sample, or a formula such as '~ y' with data, but got {self.name}.")
@@ -138,12 +181,13 @@ class Given:
         self.require_single()
         values = self.numbers()
         missing = np.isnan(values)
-        sample = Sample(values[~missing], self.name, int(missing.sum()))
+        sample = Sample(values[~missing], self.name, int(missing.sum()), self._remarks_on_samples())
         sample.require(least)
         return sample
 
     def groups(self, least: int = 2) -> Groups:
         """Independent samples. A formula's empty groups are left out, as in R; an empty sample is refused."""
+        remarks = self._remarks_on_samples()
         columns = [self.numbers(position) for position in range(len(self.variables))]
         if self.factor is None:
             for name, column in zip(self.names, columns, strict=True):
@@ -159,7 +203,8 @@ class Given:
                 f"{least}. Pass several samples, or a formula such as 'y ~ group' with data."
             )
         axes = None if self.factor is None else (self.names[0], self.factor_name)
-        return Groups(values[kept], self.name, int((~kept).sum()), codes=factor.codes, levels=factor.levels, axes=axes)
+        dropped = int((~kept).sum())
+        return Groups(values[kept], self.name, dropped, remarks, codes=factor.codes, levels=factor.levels, axes=axes)
 
     def two_groups(self) -> Groups:
         groups = self.groups()
@@ -177,15 +222,18 @@ class Given:
         dropped = int((~kept).sum())
         return Sample(first[kept], self.names[0], dropped), Sample(second[kept], self.names[-1], dropped)
 
-    def differences(self, paired: bool, least: int = 1) -> tuple[Sample, float]:
-        """The one sample, or first less second within pairs; and the size of the numbers that these came from."""
+    def differences(self, paired: bool, least: int = 1) -> tuple[Sample, FloatArray]:
+        """The one sample, or first less second within pairs; and the size of the numbers that each came from."""
         if not paired:
             sample = self.sample(least)
-            return sample, float(np.abs(sample.values).max())
+            return sample, np.abs(sample.values)
+        remarks = self._remarks_on_samples()
         first, second = self.pairs()
-        sample = replace(first, values=first.values - second.values, name=self.name)
+        if self.factor is not None:
+            remarks += ("The values are paired by row order: the first of each group, then the second, and so on.",)
+        sample = Sample(first.values - second.values, self.name, first.dropped, remarks)
         sample.require(least)
-        return sample, float(np.abs([first.values, second.values]).max())
+        return sample, np.maximum(np.abs(first.values), np.abs(second.values))
 
     def _matched_groups(self, factor: Factor) -> tuple[FloatArray, FloatArray]:
         factor = factor.without_unused()
@@ -221,7 +269,7 @@ def read(*arguments: object, data: object = None) -> Given:
         return _from_samples(list(given[0].values()), [str(name) for name in given[0]])
     if len(given) == 1 and isinstance(given[0], list | tuple) and given[0] and np.ndim(given[0][0]) == 1:
         given = list(given[0])
-    names = [str(name) for sample in given if (name := getattr(sample, "name", None)) not in (None, "")]
+    names = [name for sample in given if (name := _own_name(sample))]
     if len(set(names)) < len(given):
         names = ["x", "y"][: len(given)] if len(given) <= 2 else [f"sample {j + 1}" for j in range(len(given))]
     return _from_samples(given, names)
@@ -289,22 +337,29 @@ def _from_samples(samples: Sequence[Any], names: list[str]) -> Given:
     return Given(variables, names, [sample.index if isinstance(sample, pd.Series) else None for sample in samples])
 
 
+def _own_name(sample: Any) -> str:
+    if isinstance(sample, pd.Series | pd.Index) or libraries.is_polars_series(sample):
+        return "" if sample.name is None else str(sample.name)
+    return ""
+
+
 def _as_series(sample: Any, name: str) -> "pd.Series[Any]":
     refuse_lazy(sample, name)
     if isinstance(sample, pd.Series):
         return sample
-    is_ordered = pd.api.types.is_list_like(sample, allow_sets=False) and not isinstance(sample, Mapping)
-    if not is_ordered or len(getattr(sample, "shape", "1")) != 1:
+    is_table = isinstance(sample, Mapping) or libraries.is_into_dataframe(sample)
+    is_column = sample.ndim == 1 if isinstance(sample, np.ndarray) else not is_table
+    if not (is_column and pd.api.types.is_list_like(sample, allow_sets=False)):
         raise ModelError(
             f"{name} must be one column of values, not this {type(sample).__name__}. "
             "Pass a list, an array or a Series; or a formula first and then the data. Options go by keyword."
         )
-    return pd.Series(sample if isinstance(sample, np.ndarray | pd.Categorical) else list(_plain(sample)))
-
-
-def _plain(sample: Any) -> Any:
-    """Arrow's arrays iterate over scalars of their own."""
-    return sample.to_pylist() if hasattr(sample, "to_pylist") else sample
+    arrow = libraries.get_pyarrow()
+    if arrow and isinstance(sample, arrow.Array | arrow.ChunkedArray):
+        return as_pandas(arrow.table({name: sample}))[name]
+    if libraries.is_polars_series(sample):
+        return as_pandas(sample.to_frame(name))[name]
+    return pd.Series(sample if isinstance(sample, np.ndarray | pd.Categorical | pd.Index) else list(sample))
 
 
 def _title(node: Node) -> str:

@@ -139,3 +139,47 @@ def test_tiny_and_tied_samples_get_an_answer_or_a_refusal_but_never_nan(test):
 def test_refusals_name_the_cause(call, words):
     with pytest.raises(mk.ModelError, match=words):
         call()
+
+
+@pytest.mark.parametrize("test", [stats.t_test, stats.wilcoxon_test, stats.sign_test])
+def test_pairs_from_a_formula_say_how_they_were_made(test):
+    options = {} if test is stats.sign_test else {"paired": True}
+    assert "paired by row order" in str(test("extra ~ group", SLEEP, **options))
+    assert "row order" not in str(test(X, Y, **options))
+
+
+def grades(codes, levels=("low", "mid", "high", "top")):
+    return pd.Categorical.from_codes(codes, levels, ordered=True)
+
+
+@pytest.mark.filterwarnings("ignore:The samples share")
+@pytest.mark.parametrize(
+    "test", [stats.kruskal_test, stats.wilcoxon_test, stats.ks_test, stats.wald_wolfowitz_test, stats.sign_test]
+)
+def test_ordered_categories_count_by_their_order(test):
+    first, second = [0, 1, 0, 2, 1, 0, 3, -1], [2, 3, 1, 3, 2, 2, 1, 3]
+    wanted = test([*first[:-1], None], second).pvalue
+    by_formula = test("y ~ g", {"y": grades(first + second), "g": list("a" * 8 + "b" * 8)})
+    assert_close([by_formula.pvalue, test(grades(first), grades(second)).pvalue], [wanted] * 2)
+    assert "'low', 'mid', 'high', 'top'" in str(by_formula)
+    with pytest.raises(mk.ModelError, match="not on one scale"):
+        test(grades(first), grades(second, list("abcd")))
+
+
+def test_ordered_categories_have_an_order_and_no_distances():
+    codes = [0, 1, 0, 2, 1, 0, 3, 3, 2, 2]
+    assert stats.runs_test(grades(codes)).pvalue == stats.runs_test(codes).pvalue
+    for method in ("spearman", "kendall"):
+        assert stats.cor_test(grades(codes), X, method=method).pvalue == stats.cor_test(codes, X, method=method).pvalue
+    for test, options in [(stats.wilcoxon_test, {"paired": True}), (stats.wilcoxon_test, {"value": 1})]:
+        with pytest.raises(mk.ModelError, match="distances"):
+            test(grades(codes), grades(codes[::-1]), **options)
+    with pytest.raises(mk.ModelError, match="must be numbers"):
+        stats.cor_test(grades(codes), X)
+
+
+def test_arrow_arrays_keep_their_order_of_categories():
+    arrow = pytest.importorskip("pyarrow")
+    first, second = grades([0, 1, 0, 2, 1, 0, 3]), grades([2, 3, 1, 3, 2, 2, 1])
+    wanted = stats.kruskal_test(first.codes, second.codes).pvalue
+    assert stats.kruskal_test(arrow.array(first), arrow.chunked_array([arrow.array(second)])).pvalue == wanted
