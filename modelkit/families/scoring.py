@@ -30,7 +30,7 @@ from modelkit.numerics.least_squares import (
     require_room,
     uncentre,
 )
-from modelkit.numerics.model_matrix import Block, CrossProducts, ModelMatrix
+from modelkit.numerics.model_matrix import CrossProducts, ModelMatrix, RowBlock
 
 Total = TypeVar("Total")
 
@@ -153,7 +153,7 @@ class Problem:
         least = terms.weights if self.family.has_edge else 0.01 * terms.weights
         return terms._replace(weights=np.fmax(observed_information(self.family, terms, eta), least))
 
-    def predictor(self, block: Block, coef: FloatArray) -> FloatArray:
+    def predictor(self, block: RowBlock, coef: FloatArray) -> FloatArray:
         """η in a block's rows."""
         return block.times(coef) if self.offset is None else block.times(coef) + self.offset[block.rows]
 
@@ -163,7 +163,7 @@ class Problem:
         return totals if np.isfinite(totals.deviance + totals.predictor_squares) else replace(totals, deviance=np.inf)
 
     def _own_totals(self, coef: FloatArray) -> Totals:
-        def of_block(block: Block) -> Totals:
+        def of_block(block: RowBlock) -> Totals:
             eta = self.predictor(block, coef)
             terms = self._terms(block.rows, eta)
             return Totals(
@@ -182,7 +182,7 @@ class Problem:
     def _score(self, coef: FloatArray) -> FloatArray:
         """A pass for X'u alone."""
 
-        def of_block(block: Block) -> FloatArray:
+        def of_block(block: RowBlock) -> FloatArray:
             return block.transpose_times(self.family.scores(self.outcome.take(block.rows), self.predictor(block, coef)))
 
         return reduce(add, self.matrix.map_blocks(of_block))
@@ -232,7 +232,7 @@ class Problem:
     def _starting_totals(self, mean: float | None) -> Totals:
         z, weights = starting_response(self.family, self.outcome, self.offset, mean)
 
-        def of_block(block: Block) -> Totals:
+        def of_block(block: RowBlock) -> Totals:
             own = weights[block.rows]
             products = block.cross_products(own) if self._needs_products else None
             return Totals(0.0, block.transpose_times(own * z[block.rows]), 0.0, products)

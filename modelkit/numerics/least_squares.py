@@ -19,7 +19,7 @@ from modelkit.errors import ModelError
 from modelkit.numerics.aliasing import drop_aliased, latest_columns, triangular_inverse
 from modelkit.numerics.arrays import BoolArray, FloatArray, require_memory, row_blocks
 from modelkit.numerics.covariance import Covariance
-from modelkit.numerics.model_matrix import Block, CrossProducts, ModelMatrix
+from modelkit.numerics.model_matrix import CrossProducts, ModelMatrix, RowBlock
 
 SMALL_PROBLEM = 2e6  # n·p², below which QR costs next to nothing
 LARGEST_INFLATION = 1e6  # the variance inflation factor up to which cross-products are used
@@ -126,7 +126,7 @@ class Regression:
         return Regression.of(matrix, np.cos(np.arange(matrix.n)), counts)
 
     def sums(self) -> Sums:
-        def of_block(block: Block) -> Sums:
+        def of_block(block: RowBlock) -> Sums:
             y, weights = self.response(block.rows)
             weighted = y if weights is None else y * weights
             return Sums(block.cross_products(weights), block.transpose_times(weighted), float(np.sum(weighted * y)))

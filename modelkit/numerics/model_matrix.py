@@ -178,7 +178,7 @@ class ModelMatrix:
             values -= self.shift
         return values
 
-    def map_blocks(self, work: Callable[["Block"], Value]) -> Iterator[Value]:
+    def map_blocks(self, work: Callable[["RowBlock"], Value]) -> Iterator[Value]:
         """One pass over the rows: `work(block)` for each block of the centred matrix, in order."""
         if self.n <= FEWEST_ROWS:
             return iter([work(self.block(slice(0, self.n)))])
@@ -195,7 +195,7 @@ class ModelMatrix:
         pairs = itertools.combinations(self.cells, 2)
         return sum(first.count * second.count for first, second in pairs if first.codes is not second.codes)
 
-    def block(self, rows: slice) -> "Block":
+    def block(self, rows: slice) -> "RowBlock":
         """Consecutive rows of the centred matrix."""
         numbers = np.empty((rows.stop - rows.start, len(self._numeric_columns)), order="F")
         start = 0
@@ -203,7 +203,7 @@ class ModelMatrix:
             stop = start + len(part.columns)
             np.subtract(part.values[rows], self.shift[part.columns], out=numbers[:, start:stop])
             start = stop
-        return Block(self, rows, numbers, tuple(cells.take(rows) for cells in self.cells))
+        return RowBlock(self, rows, numbers, tuple(cells.take(rows) for cells in self.cells))
 
     def to_centred(self, coef: FloatArray) -> FloatArray:
         """The coefficients of the centred matrix that give X·coef. The large numbers cancel here, not in each row."""
@@ -265,7 +265,7 @@ class ModelMatrix:
 
 
 @dataclass(frozen=True)
-class Block:
+class RowBlock:
     """Consecutive rows of a centred model matrix, with the numeric columns side by side."""
 
     whole: ModelMatrix

@@ -18,7 +18,7 @@ from modelkit.families.scoring import Maximum, Problem
 from modelkit.families.theta import ThetaLikelihood, largest_theta
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray
-from modelkit.numerics.model_matrix import Block
+from modelkit.numerics.model_matrix import RowBlock
 from modelkit.results.estimator import Abilities
 from modelkit.results.linear import warn_if_exact
 from modelkit.results.sandwich import SandwichEstimator
@@ -132,7 +132,7 @@ def row_figures(problem: Problem, coef: FloatArray) -> tuple[FloatArray, Misfit]
     family, centred, residuals = problem.family, problem.matrix.to_centred(coef), np.empty(problem.matrix.n)
     direction = np.sign(family.link.slope(np.ones(1)))  # under the inverse links, μ falls as η rises
 
-    def of_block(block: Block) -> FloatArray:
+    def of_block(block: RowBlock) -> FloatArray:
         outcome, eta = problem.outcome.take(block.rows), problem.predictor(block, centred)
         terms = family.row_terms(outcome, eta)
         residuals[block.rows] = np.copysign(np.sqrt(np.abs(terms.deviances)), direction * terms.scores)
