@@ -9,11 +9,7 @@ from numpy.typing import ArrayLike
 from modelkit.errors import ModelError, check_count, check_number, counted, warn
 from modelkit.estimators.dpm.gibbs import MixturePrior, sample_posterior
 from modelkit.estimators.dpm.results import DpmResults
-<<<<<<< HEAD
 from modelkit.estimators.mixture.sample import VARIANCES, StandardSample, distinct_rows, k_means, label_means
-=======
-from modelkit.estimators.mixture.sample import VARIANCES, SortedRows, distinct_rows, k_means, label_means
->>>>>>> ed8fc58 (Name a model matrix's block of rows and a mixture's sorted rows for what they are)
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.chains import split_rhat
@@ -85,11 +81,7 @@ class DirichletProcessMixture(Estimator):
         generator(self.seed)
 
     def fit(self, design: Design) -> DpmResults:
-<<<<<<< HEAD
         sample = StandardSample.of(design, self.name)
-=======
-        sample = SortedRows.of(design, self.name)
->>>>>>> ed8fc58 (Name a model matrix's block of rows and a mixture's sorted rows for what they are)
         what = f"Keeping {self.draws:,} draws of {self.truncation:,} components"
         require_memory(6 * self.draws * self.truncation * (len(sample.centre) + 1) ** 2, what, "Ask for fewer.")
         if self.variance_prior is None and (distinct := distinct_rows(sample.points)) < min(20, design.n / 3):
@@ -122,11 +114,7 @@ class DirichletProcessMixture(Estimator):
             _llfs=llfs,
         )
 
-<<<<<<< HEAD
     def _prior(self, sample: StandardSample) -> MixturePrior:
-=======
-    def _prior(self, sample: SortedRows) -> Prior:
->>>>>>> ed8fc58 (Name a model matrix's block of rows and a mixture's sorted rows for what they are)
         """The priors in the sample's standard units."""
         n, d = sample.points.shape
         correlation = sample.points.T @ sample.points / n
@@ -154,11 +142,7 @@ class DirichletProcessMixture(Estimator):
         )
 
 
-<<<<<<< HEAD
 def _within_clusters(sample: StandardSample) -> FloatArray:
-=======
-def _within_clusters(sample: SortedRows) -> FloatArray:
->>>>>>> ed8fc58 (Name a model matrix's block of rows and a mixture's sorted rows for what they are)
     """The pooled covariance of a few k-means clusters. The total covariance would blur clusters that lie far apart."""
     points, rng = sample.points, np.random.default_rng(0)  # the prior must not depend on the seed
     count = int(np.clip(distinct_rows(points) // (2 * points.shape[1] + 2), 1, ROUGH_CLUSTERS))

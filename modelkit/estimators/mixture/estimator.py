@@ -8,11 +8,7 @@ import numpy as np
 from modelkit.errors import ModelError, check_count, counted, warn
 from modelkit.estimators.mixture.em import FINAL, Run, by_rising_mean, climb, promising_runs
 from modelkit.estimators.mixture.results import MixtureResults, parameter_count
-<<<<<<< HEAD
 from modelkit.estimators.mixture.sample import VARIANCES, StandardSample, distinct_rows
-=======
-from modelkit.estimators.mixture.sample import VARIANCES, SortedRows, distinct_rows
->>>>>>> ed8fc58 (Name a model matrix's block of rows and a mixture's sorted rows for what they are)
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.normal_mixture import Normals
@@ -68,11 +64,7 @@ class GaussianMixture(Estimator):
 
     def fit(self, design: Design) -> MixtureResults:
         require_memory(3000.0 * self.starts, f"Comparing {self.starts:,} starts", "Use fewer.")
-<<<<<<< HEAD
         sample, common = StandardSample.of(design, self.name), self.variances == "common"
-=======
-        sample, common = SortedRows.of(design, self.name), self.variances == "common"
->>>>>>> ed8fc58 (Name a model matrix's block of rows and a mixture's sorted rows for what they are)
         points, seeds = sample.points, generator(self.seed).integers(2**62, size=self.starts).tolist()
         runs = self._candidates(points, seeds)
         finished: set[int] = set()

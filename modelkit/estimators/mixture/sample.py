@@ -15,11 +15,7 @@ VARIANCES = ("separate", "common")
 
 
 @dataclass(frozen=True)
-<<<<<<< HEAD
 class StandardSample:
-=======
-class SortedRows:
->>>>>>> ed8fc58 (Name a model matrix's block of rows and a mixture's sorted rows for what they are)
     """The rows in standard units and sorted, so that neither units nor their order can affect a fit."""
 
     points: FloatArray
@@ -27,11 +23,7 @@ class SortedRows:
     spread: FloatArray
 
     @staticmethod
-<<<<<<< HEAD
     def of(design: Design, estimator: str) -> "StandardSample":
-=======
-    def of(design: Design, estimator: str) -> "SortedRows":
->>>>>>> ed8fc58 (Name a model matrix's block of rows and a mixture's sorted rows for what they are)
         values = checked_variables(design, estimator)
         n, d = values.shape
         if n <= d:
@@ -47,11 +39,7 @@ class SortedRows:
         if (unexplained < 1e-6).any():
             name = variable_names(design)[int((unexplained < 1e-6).argmax())]
             raise ModelError(f"{name} is a linear function of other variables, so they have no density. Leave it out.")
-<<<<<<< HEAD
         return StandardSample(np.asfortranarray(points), origin + offset, spread)
-=======
-        return SortedRows(np.asfortranarray(points), origin + offset, spread)
->>>>>>> ed8fc58 (Name a model matrix's block of rows and a mixture's sorted rows for what they are)
 
     @property
     def log_jacobian(self) -> float:
