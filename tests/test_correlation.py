@@ -160,3 +160,31 @@ def test_nesting_looks_at_the_groups_times_and_columns_and_not_their_names(big, 
     big, small = (mk.Model("y ~ t + x", visits(), "gls", **options).fit() for options in (big, small))
     assert big._structure.contains(small._structure) == is_nested
     assert not is_nested or big.llf >= small.llf - 1e-6
+
+
+def two_centres():
+    """Each numbers its 40 patients from 0."""
+    return pd.concat(
+        [visits().assign(centre=0), visits().assign(centre=1, y=lambda d: d.y[::-1].array)], ignore_index=True
+    )
+
+
+@pytest.mark.parametrize("estimator", ["gee", "gls"])
+def test_an_id_that_comes_back_and_restarts_its_time_is_flagged(estimator):
+    data, slip = two_centres(), r"id = 0 comes in separate runs of rows \(from rows '0', '160'\), and t starts again"
+    for options in (within("exchangeable"), within("exchangeable", time=None), within("ar1", time=None)):
+        with pytest.warns(mk.ModelWarning, match=slip):
+            mk.Model("y ~ x", data, estimator, **options).fit()
+    with pytest.raises(mk.ModelError, match=slip):
+        mk.Model("y ~ x", data, estimator, **within("ar1")).fit()
+    with pytest.warns(mk.ModelWarning, match=slip):
+        mk.Model("y ~ x", data.assign(t=data.t + data.centre / 3), estimator, **within("car1")).fit()
+
+
+@pytest.mark.parametrize("time", ["t", None])
+def test_rows_in_any_ordinary_order_are_not_flagged(time):
+    data = visits()[["y", "x", "id", "t", "late"]]
+    orders = [data.sort_values(["t", "id"]), data.sample(frac=1, random_state=0)]
+    orders += [data.sort_values(["late", "id", "t"], ascending=[rising, True, True]) for rising in (True, False)]
+    for rows in orders:
+        assert not mk.Model("y ~ x", rows, "gee", **within("exchangeable", time=time)).fit().warnings

@@ -9,7 +9,8 @@ import pandas as pd
 
 from modelkit.clock.calendars import TimeType
 from modelkit.clock.steps import Spacing, read_spacing
-from modelkit.errors import ModelError, listing
+from modelkit.correlation.reused_ids import reused_ids
+from modelkit.errors import ModelError, listing, warn
 from modelkit.formula.design import Design
 from modelkit.formula.factor import Factor
 from modelkit.formula.frame import as_factor
@@ -75,7 +76,7 @@ class Panel:
     time_type: TimeType = TimeType()  # noqa: RUF009
 
     @staticmethod
-    def of(design: Design, counted: BoolArray | None = None) -> "Panel":
+    def of(design: Design, counted: BoolArray | None = None, reads_time: bool = True) -> "Panel":
         """From the design's `groups` and `time`. Rows that are dropped or not `counted` leave gaps."""
         groups = design.groups
         codes = np.zeros(design.n, dtype=int) if groups is None else groups.codes
@@ -88,7 +89,11 @@ class Panel:
         source = design.recipe.inputs.get("time")
         time_type = TimeType() if source is None else TimeType.of(design.data, source.source)
         panel = Panel(order, np.sort(sizes[sizes > 0]), time[order], *names, levels, is_text, time_type)
-        _refuse_repeated_times(panel, design)
+        reuse = reused_ids(design, time, *names)
+        if reads_time or reuse is None:
+            _refuse_repeated_times(panel, design, reuse)
+        if reuse is not None:
+            warn(reuse)
         return panel
 
     @property
@@ -245,7 +250,7 @@ def _row_numbers(design: Design) -> FloatArray:
     return numbers[design.kept]
 
 
-def _refuse_repeated_times(panel: Panel, design: Design) -> None:
+def _refuse_repeated_times(panel: Panel, design: Design, cause: str | None) -> None:
     repeated = np.flatnonzero((np.diff(panel.time) == 0) & (panel.position[1:] > 0))
     if not repeated.size:
         return
@@ -255,4 +260,5 @@ def _refuse_repeated_times(panel: Panel, design: Design) -> None:
     if groups is None:
         raise ModelError(f"{problem}. Give each row its own time, or name the separate series with groups=.")
     group = groups.levels[groups.codes[panel.order[first]]]
-    raise ModelError(f"{problem} within {panel.group_name} = {group}. Give each row of a group its own time.")
+    advice = cause or "Give each row of a group its own time."
+    raise ModelError(f"{problem} within {panel.group_name} = {group}. {advice}")

@@ -79,7 +79,8 @@ class EstimatingEquations(Estimator):
     def fit(self, design: Design) -> GeeResults:
         require_memory(5 * design.n * (design.matrix.p + 1), "gee on this model matrix", "Use fewer terms or levels.")
         start = GeneralisedLinearModel(family=self.family, link=self.link).fit(design)
-        correlation, panel = make_correlation(self.correlation), Panel.of(design, start._counted)
+        correlation = make_correlation(self.correlation)
+        panel = Panel.of(design, start._counted, correlation.reads_time)
         self._check_clusters(panel)
         correlation.check(panel)
         # In these columns the information under independence is the identity, so units and origins cost no digits.

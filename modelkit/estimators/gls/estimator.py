@@ -98,9 +98,10 @@ class GeneralisedLeastSquares(Estimator):
         return checked, Estimator._prepare(checked, formula, data)[1]  # the matrix stays here, and not in the design
 
     def fit(self, design: Design) -> GlsResults:
-        panel = Panel.of(design)
+        correlation = self.correlation if isinstance(self.correlation, Correlation) else Independence()
+        panel = Panel.of(design, reads_time=correlation.reads_time)
         profile = GlsProfile(design, panel.order, restricted=self.method != "ML")
-        found = self._search(design, profile, panel)
+        found = self._search(design, profile, ErrorModel(panel, correlation))
         if self.cov is None:
             errors = found.structure.errors(found.free)
         else:
@@ -129,8 +130,8 @@ class GeneralisedLeastSquares(Estimator):
         _warn_of_doubts(results)
         return results
 
-    def _search(self, design: Design, profile: GlsProfile, panel: Panel) -> Found:
-        structure = ErrorModel(panel, self.correlation if isinstance(self.correlation, Correlation) else Independence())
+    def _search(self, design: Design, profile: GlsProfile, structure: ErrorModel) -> Found:
+        panel = structure.panel
         structure.correlation.check(panel)
         variance = self.variance if isinstance(self.variance, Variance) else None
         y = design.y[panel.order]
