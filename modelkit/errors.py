@@ -85,10 +85,12 @@ def check_number(option: str, value: object, *, above: float = -math.inf, below:
     raise ModelError(f"{option} must be a finite number{' and'.join(bounds)}, not {value!r:.80}.")
 
 
-def check_count(option: str, value: object, *, least: int = 1) -> int:
-    """`value` as a whole number of at least `least`."""
+def check_count(option: str, value: object, *, least: int = 1, most: float = math.inf) -> int:
+    """`value` as a whole number from `least` to `most`."""
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and float(value).is_integer()
     if whole and isinstance(value, numbers.Real) and float(value) >= least:
+        if float(value) > most:
+            raise ModelError(f"{option} can be at most {most:,}, not {value!r:.80}.")
         return int(float(value))
     raise ModelError(f"{option} must be a whole number of at least {least}, not {value!r:.80}.")
 

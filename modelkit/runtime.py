@@ -18,6 +18,7 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 SECONDS_BEFORE_BAR = 2.0
+MOST_SWEEPS = 10**8  # of a sampler. A burn-in keeps nothing, so the memory guard does not bound it.
 
 _settings: ContextVar[tuple[bool | None, Executor | None]] = ContextVar("run_settings", default=(None, None))
 

@@ -60,7 +60,8 @@ def marginal_means(
         raise ModelError("term must name at least one predictor, and by must name others.")
     _require_centred_smooths(results.design)
     names = [*compared, *within]
-    cells = {name: [grid.levels(name)[i] for i in positions] for name, positions in grid.cells(names).items()}
+    levels = {name: grid.levels(name) for name in names}
+    cells = {name: [levels[name][i] for i in positions] for name, positions in grid.cells(names).items()}
     means = Means(errors, *grid.averaged_rows(names))
     estimates, link = means.estimates(), results._link if scale == "response" else IDENTITY
     margins = np.array([critical_value(alpha, df) for df in estimates.df]) * estimates.se

@@ -82,7 +82,7 @@ def side_by_side(*fits: Results, names: Sequence[str] | None = None, digits: int
         raise ModelError("side_by_side needs the fits to show: side_by_side(first, second).")
     results = [as_regression(fit, "side_by_side") for fit in fits]
     titles = [f"({name})" if names is None else name for name in fit_names(names, len(results))]
-    digits, stars = check_count("digits", digits, least=0), check_flag("stars", stars)
+    digits, stars = check_count("digits", digits, least=0, most=300), check_flag("stars", stars)
     coefficients = [_coefficients(fit) for fit in results]
     terms = list(dict.fromkeys(term for table in coefficients for term in table))
     styles = {term: _style([table[term] for table in coefficients if term in table], digits) for term in terms}

@@ -12,7 +12,7 @@ from modelkit.analysis.held_out import Loss, LossFunction, Relearner, has_fixed_
 from modelkit.analysis.linear_refits import LinearRefits, is_plain_least_squares
 from modelkit.analysis.resampling import Blocks, Clusters, Failures, Task, Units, split_into_tasks, units_of
 from modelkit.errors import ModelError, check_count, counted, warn
-from modelkit.numerics.arrays import FloatArray, IntArray
+from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
 from modelkit.report.display import Composite, Display, Paragraph
 from modelkit.report.layouts import named_values
 from modelkit.results.base import Results
@@ -229,6 +229,7 @@ def prediction_error(
     fit, measure = relearner.fit, Loss.of(relearner.fit, loss)
     if fit._dependence == "other":
         raise ModelError(f"The rows of this {fit.estimator.name} fit cannot be drawn anew. Use cross_validate.")
+    require_memory(5 * count, f"Keeping {count:,} replicates", "Lower B.")
     units = units_of(fit)
     apparent = measure.mean(units.rows, relearner.fitted[units.rows])
     job = _OptimismJob(relearner, units, measure, LinearRefits.of(fit, units) if has_fixed_span(fit.design) else None)

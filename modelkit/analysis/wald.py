@@ -13,7 +13,7 @@ from modelkit.analysis.fits import as_testable, covariance_note
 from modelkit.errors import ModelError, did_you_mean, listing
 from modelkit.formula.nodes import Brackets, Chain, Literal, Name, Node, Prefix
 from modelkit.formula.parser import parse_expression
-from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.distributions import f_pvalue
 from modelkit.numerics.least_squares import least_squares
 from modelkit.report.hypothesis_test import HypothesisTest
@@ -67,6 +67,8 @@ def _read_hypothesis(hypothesis: object, value: object, names: list[str]) -> tup
     if isinstance(texts, list | tuple | pd.Index) and len(texts) and all(isinstance(text, str) for text in texts):
         if value is not None:
             raise ModelError("value goes with a matrix. In text, write the number into the equation: 'x = 2'.")
+        count = sum(text.count(",") + 1 for text in texts)
+        require_memory(4 * count * len(names), f"A Wald test of {count:,} equations", "Test fewer, or use drop1.")
         reader = _EquationReader(names)
         forms = np.array([form for text in texts for form in reader.equations(text)])
         return forms[:, :-1], -forms[:, -1]

@@ -33,6 +33,7 @@ ESTIMATORS = {"matheron": "Variogram", "cressie": "Robust variogram", "cloud": "
 ESTIMATORS |= {"kernel": "Kernel variogram"}
 CUTOFF_SHARE = 0.33333  # of the diagonal of the box around the sites; gstat's third, to its five digits
 MOST_BINS = 100_000
+MOST_DIRECTIONS = 1000  # each takes a pass over the pairs
 MOST_PRINTED = 100
 
 
@@ -237,6 +238,7 @@ def _sectors(directions: object, tolerance: object, flat: bool) -> list[tuple[fl
             "directions need two or three coordinates on a flat map. Leave them out, or project the sites."
         )
     given = list(directions) if np.iterable(directions) and not isinstance(directions, str) else [directions]
+    check_count("The number of directions", len(given), least=0, most=MOST_DIRECTIONS)
     angles = [check_number("Each of directions", angle) for angle in given]
     if not angles or len({angle % 180 for angle in angles}) < len(angles):
         raise ModelError(f"directions must be one or more different angles (0 and 180 are the same), not {angles}.")

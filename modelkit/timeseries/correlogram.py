@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FEW_LAGS = 200  # beyond which a Fourier transform is quicker than a sum for each
+MOST_PARTIALS = 100_000  # their time grows as the square of the lags
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -110,6 +111,7 @@ def autocorrelations(values: FloatArray, lags: int) -> FloatArray:
 
 def partial_autocorrelations(rho: FloatArray) -> FloatArray:
     """Durbin and Levinson's recursion, from ρ(0) = 1, ρ(1), …"""
+    check_count("lags of partial autocorrelations", len(rho) - 1, least=0, most=MOST_PARTIALS)
     ar, partials, variance = np.zeros(0), [], np.float64(1)
     with np.errstate(all="ignore"):
         for k in range(1, len(rho)):

@@ -46,7 +46,7 @@ def detrend(
         return values - centred_average(values.to_numpy(), width)
     step, times = (check_count(name, 1 if given[name] is None else given[name]) for name in OPTIONS[method])
     _require_values(len(values), step * times + 1, "these differences")
-    for _ in range(times):
+    for _ in range(check_count("differences", times, most=1000)):  # each can double the values, and 2¹⁰²⁴ overflows
         values = values.diff(step)
     return values
 

@@ -15,7 +15,7 @@ from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.chains import split_rhat
 from modelkit.numerics.normal_mixture import Normals
 from modelkit.results.estimator import Abilities, Estimator
-from modelkit.runtime import Seed, generator
+from modelkit.runtime import MOST_SWEEPS, Seed, generator
 
 CONCENTRATION_PRIOR = (2.0, 2.0)
 VARIANCE_DF = 4.0
@@ -62,7 +62,7 @@ class DirichletProcessMixture(Estimator):
     def check_options(self) -> None:
         self._choose("variances", VARIANCES)
         for option, least in (("truncation", 2), ("draws", 20), ("burnin", 0)):
-            self._set(option, check_count(option, getattr(self, option), least=least))
+            self._set(option, check_count(option, getattr(self, option), least=least, most=MOST_SWEEPS))
         if self.concentration is not None:
             if self.concentration_prior is not None:
                 raise ModelError("Give concentration to fix it, or concentration_prior to estimate it, but not both.")

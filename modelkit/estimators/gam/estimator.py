@@ -18,7 +18,7 @@ from modelkit.formula.design import Design
 from modelkit.formula.recipe import RowInput
 from modelkit.formula.terms import Formula
 from modelkit.results.estimator import Abilities, Estimator
-from modelkit.runtime import Seed, generator
+from modelkit.runtime import MOST_SWEEPS, Seed, generator
 from modelkit.smooths.reading import read_terms
 from modelkit.smooths.spec import Spec
 
@@ -118,7 +118,7 @@ class AdditiveModel(Estimator):
                 raise ModelError(f"{option} is for method='MCMC'; {self.method} draws nothing. Set {option}=None.")
         for option, least in (("chains", 1), ("draws", 10), ("burnin", 0)):
             if getattr(self, option) is not None:
-                self._set(option, check_count(option, getattr(self, option), least=least))
+                self._set(option, check_count(option, getattr(self, option), least=least, most=MOST_SWEEPS))
         generator(self.seed)
 
     def row_inputs(self, formula: Formula) -> dict[str, RowInput]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from modelkit.errors import ModelError, check_alpha, check_choice, counted, warn
+from modelkit.numerics.arrays import require_memory
 from modelkit.numerics.distributions import f_pvalue
 from modelkit.numerics.least_squares import least_squares
 from modelkit.plots.style import BLUE, RED, band, label_axes, panels
@@ -65,6 +66,7 @@ class QuantileProcess(pd.DataFrame):
         slopes = np.flatnonzero(~first._aliased)[1:]
         if not (first.design.formula.intercept and slopes.size):
             raise ModelError(f"A test of equal slopes needs an intercept and a slope, and {first.formula} lacks one.")
+        require_memory(6 * (len(fits) * len(slopes)) ** 2, f"A test across {len(fits):,} quantiles", "Use fewer.")
 
         # Cov(β(s), β(t)) = (min(s, t) − st)·H(s)⁻¹JH(t)⁻¹, from the roots of the fits' own covariances.
         taus = np.array([fit.tau for fit in fits])

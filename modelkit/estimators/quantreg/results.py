@@ -16,7 +16,7 @@ from modelkit.estimators.quantreg.program import Program
 from modelkit.estimators.quantreg.solver import minimise
 from modelkit.formula.columns import INTERCEPT
 from modelkit.formula.design import Rows
-from modelkit.numerics.arrays import FloatArray
+from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.distributions import critical_value
 from modelkit.report.display import Paragraph
 from modelkit.report.equation import Equation, linear_equation, math_text
@@ -88,6 +88,8 @@ class QuantileResults(RegressionResults, Likelihood):
         levels = sorted({check_tau(tau) for tau in given})
         if not levels:
             raise ModelError("process needs at least one tau, as in process([0.25, 0.5, 0.75]).")
+        each = 2 * self.design.n + self.design.matrix.p**2 + 300
+        require_memory(len(levels) * each, f"Keeping the fits of {len(levels):,} quantiles", "Ask for fewer.")
         options: dict[str, Any] = {}
         if self._cov_type == "boot":  # all quantiles must see the same resamples
             seed = getattr(self.estimator, "seed", None)

@@ -15,7 +15,7 @@ from modelkit.estimators.quantreg.interior import weighted_gram
 from modelkit.estimators.quantreg.problem import Problem, Vertex
 from modelkit.estimators.quantreg.simplex import descend
 from modelkit.estimators.quantreg.solver import minimise, sampling_share
-from modelkit.numerics.arrays import BoolArray, FloatArray
+from modelkit.numerics.arrays import BoolArray, FloatArray, require_memory
 from modelkit.runtime import run_tasks
 
 
@@ -54,6 +54,7 @@ def sandwich_errors(problem: Problem, tau: float, vertex: Vertex, residuals: Flo
 
 def bootstrap_errors(problem: Problem, tau: float, vertex: Vertex, draws: int, rng: np.random.Generator) -> Errors:
     """The spread of the fits to resampled rows."""
+    require_memory(draws * (20 + 4 * len(vertex.coef)), f"Keeping {draws:,} resamples", "Ask for fewer draws.")
     fits = run_tasks(partial(_resampled_fit, problem, tau, vertex), rng.integers(2**62, size=draws).tolist(), "boot")
     coefs = np.array([coef for coef in fits if coef is not None])
     if len(coefs) < max(draws / 4, 2):
