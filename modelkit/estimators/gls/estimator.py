@@ -10,7 +10,7 @@ from modelkit.correlation.options import make_correlation
 from modelkit.correlation.panel import Panel
 from modelkit.correlation.serial import AR1
 from modelkit.correlation.structures import Correlation, Independence
-from modelkit.errors import ModelError, counted, warn
+from modelkit.errors import ModelError, warn
 from modelkit.estimators.gls.known import checked_matrix, is_matrix, known_parts
 from modelkit.estimators.gls.likelihood import ErrorCovariance, ErrorModel, GlsProfile
 from modelkit.estimators.gls.results import GlsLikelihoodResults, GlsResults
@@ -23,7 +23,6 @@ from modelkit.results.estimator import Abilities, Estimator
 from modelkit.variance import ByGroup, Power, Variance, make_variance
 
 TEXTBOOK_METHODS = ("twostep", "prais")
-MOST_PARAMETERS = 250
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -138,22 +137,12 @@ class GeneralisedLeastSquares(Estimator):
         if variance is not None:
             covariate = y - profile.residuals() if variance.column is None else design.inputs["variance"][panel.order]
             structure = structure.with_variance(variance, covariate)
-        _require_enough_rows(structure, design.n - profile.ordinary.rank)
+        structure.require_rows(design.n - profile.ordinary.rank, self.name)
         if self.method in TEXTBOOK_METHODS:
             return prais_winsten(profile, structure, iterate=self.method == "prais")
         if variance is not None and variance.column is None:
             return maximise_with_fitted_values(profile, structure, variance, y)
         return maximise(profile, structure)
-
-
-def _require_enough_rows(structure: ErrorModel, df_resid: int) -> None:
-    count = len(structure.correlation_names) + len(structure.variance_names)
-    if count > MOST_PARAMETERS or count >= df_resid:
-        limit = f"gls takes at most {MOST_PARAMETERS}" if count < df_resid else f"the residual df are only {df_resid}"
-        raise ModelError(
-            f"The correlation and variance have {counted(count, 'parameter')} besides sigma, and {limit}. "
-            "Use a simpler structure."
-        )
 
 
 def _warn_of_doubts(fit: GlsResults) -> None:

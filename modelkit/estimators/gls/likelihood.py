@@ -9,13 +9,15 @@ import numpy as np
 from modelkit.correlation.panel import Panel
 from modelkit.correlation.structures import Correlation, Unstructured
 from modelkit.correlation.whitening import PatternRoot, Root
-from modelkit.errors import ModelError
+from modelkit.errors import ModelError, counted
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.least_squares import LeastSquares, least_squares
 from modelkit.numerics.optimise import jacobian
 from modelkit.variance import Covariate, LogSpread, Variance
+
+MOST_PARAMETERS = 250
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,15 @@ class ErrorModel:
     @property
     def variance_names(self) -> list[str]:
         return self.variance.names if self.variance else []
+
+    def require_rows(self, df_resid: int, estimator: str) -> None:
+        count = len(self.correlation_names) + len(self.variance_names)
+        if count > MOST_PARAMETERS or count >= df_resid:
+            most = f"{estimator} takes at most {MOST_PARAMETERS}"
+            raise ModelError(
+                f"The correlation and variance have {counted(count, 'parameter')} besides sigma, and "
+                f"{most if count < df_resid else f'the residual df are only {df_resid}'}. Use a simpler structure."
+            )
 
     def split(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         count = len(self.correlation_names)
