@@ -1,5 +1,6 @@
 """One pass over the partitions: work on each, and a tree of sums. All of modelkit's use of Dask's graphs is here."""
 
+import pickle
 import re
 import uuid
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -7,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import cloudpickle
 import dask
 import numpy as np
 import pandas as pd
@@ -107,15 +109,27 @@ class _Work:
 
     function: Callable[..., Any]
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    received: bytes = field(default=b"", repr=False)
 
     __name__ = "modelkit"  # in graphs and on the dashboard
 
     def __dask_tokenize__(self) -> str:
         return self.token
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker passes on the bytes that it received.
+
+        Its own copy fills caches while it runs. Pickling that at the same moment fails, and Dask then waits for ever.
+        """
+        return _received_work, (self.received or cloudpickle.dumps(self.function), self.token)
+
     def __call__(self, *arguments: Any) -> Any:
         with one_thread(), np.errstate(all="ignore"):
             return self.function(*arguments)
+
+
+def _received_work(pickled: bytes, token: str) -> _Work:
+    return _Work(pickle.loads(pickled), token, pickled)
 
 
 def _report(work: _Work, *arguments: Any) -> _Report:

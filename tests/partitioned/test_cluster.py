@@ -2,6 +2,7 @@
 
 import logging
 import os
+import pickle
 
 import dask
 import dask.dataframe as dd
@@ -11,6 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import modelkit as mk
+from modelkit.partitioned.passes import _Work
 from tests.partitioned.frames import EDGES, assert_same_fit, rows, split
 
 
@@ -57,6 +59,13 @@ def test_the_workers_fit_parquet_files(formula, options, tmp_path):
     wanted = mk.Model(formula, rows(), functions={"same": lambda x: x}, **options).fit()
     assert_same_fit(got, wanted, rtol=1e-6)
     pd.testing.assert_series_equal(got.resid.compute(), wanted.resid, atol=1e-7)
+
+
+def test_a_worker_passes_on_its_work_untouched_by_the_tasks_that_it_runs():
+    cache = []
+    on_first = pickle.loads(pickle.dumps(_Work(lambda: cache.append(0) or len(cache))))
+    assert [on_first(), on_first()] == [1, 2]
+    assert pickle.loads(pickle.dumps(on_first))() == 1
 
 
 def test_a_refusal_comes_back_from_a_worker():
