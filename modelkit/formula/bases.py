@@ -5,15 +5,15 @@ Each is handed a `memory`, which it fills in the fit and finds filled on new dat
 
 import itertools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
 from formulaic.transforms import basis_spline
-from formulaic.transforms import poly as orthogonal_polynomials
 
 from modelkit.errors import ModelError, check_count, warn
-from modelkit.formula.known import Memory, known
-from modelkit.formula.values import Matrix, Value, as_tuple, is_variable, numbers
+from modelkit.formula.known import Known, Memory, known
+from modelkit.formula.values import Matrix, Value, as_tuple, flag, is_variable, numbers
 from modelkit.numerics.arrays import FloatArray, require_memory
 
 MAX_DEGREE = 100
@@ -30,9 +30,11 @@ def finite_column(value: Value) -> FloatArray:
     return x
 
 
-def scale(memory: Memory, x: Value, center: bool | float = True, scale: bool | float = True) -> FloatArray:
+def scale(memory: Memory, x: Value, center: Value = True, scale: Value = True) -> FloatArray:
     """(x − mean) / sd, or with the centre and divisor given."""
     values = finite_column(x)
+    if not (isinstance(center, int | float) and isinstance(scale, int | float)):
+        raise ModelError("center and scale must each be TRUE, FALSE or one number.")
     if "center" not in memory:
         column = known(memory, values)
         memory["center"] = column.mean() if center is True else float(center)
@@ -43,14 +45,21 @@ def scale(memory: Memory, x: Value, center: bool | float = True, scale: bool | f
     return np.asarray((values - memory["center"]) / memory["scale"])
 
 
-def poly(memory: Memory, x: Value, *more: Value, degree: Value = 1.0, raw: bool = False) -> Matrix:
+def poly(memory: Memory, x: Value, *more: Value, degree: Value = None, raw: Value = False) -> Matrix:
     """Orthonormal (or raw) polynomials in one or more columns, up to a total degree."""
     if more and not is_variable(more[-1]):
+        if degree is not None and degree != more[-1]:
+            raise ModelError("the degree is given twice.")
         degree, more = more[-1], more[:-1]
-    highest = check_count("degree", degree)
+    highest = check_count("degree", 1 if degree is None else degree)
     columns = [finite_column(column) for column in (x, *more)]
     _check_size(len(columns[0]), math.comb(highest + len(columns), len(columns)), highest)
-    powers = [_powers(memory.setdefault(str(j), {}), column, highest, raw) for j, column in enumerate(columns)]
+    if flag("raw", raw):
+        powers = [np.column_stack([column**k for k in range(1, highest + 1)]) for column in columns]
+    else:
+        if "bases" not in memory:
+            memory["bases"] = [_Polynomials.learn(known(memory, column), highest) for column in columns]
+        powers = [basis.at(column) for basis, column in zip(memory["bases"], columns, strict=True)]
     if len(powers) == 1:
         return Matrix.numbered(powers[0])
     exponents: list[tuple[int, ...]] = [()]
@@ -60,16 +69,29 @@ def poly(memory: Memory, x: Value, *more: Value, degree: Value = 1.0, raw: bool 
     return Matrix(np.column_stack(products), tuple(".".join(map(str, e)) for e in exponents[1:]))
 
 
-def _powers(memory: Memory, x: FloatArray, degree: int, raw: bool) -> FloatArray:
-    if raw:
-        return np.asarray(orthogonal_polynomials(x, degree, raw=True, _state={}))
-    if "state" not in memory:
-        column = known(memory, x)
+@dataclass(frozen=True)
+class _Polynomials:
+    """Orthonormal on the fit's values. They are taken in (x − centre)/spread, which keeps them from overflow."""
+
+    centre: float
+    spread: float
+    count: int
+    alpha: FloatArray
+    beta: FloatArray
+
+    @staticmethod
+    def learn(column: Known, degree: int) -> "_Polynomials":
         if (distinct := column.distinct(enough=degree + 1)) <= degree:
             raise ModelError(f"the degree must be less than the number of distinct values, {distinct}.")
-        memory.update(center=column.mean(), spread=np.sqrt(column.variance(0)), state=column.recurrence(degree))
-    standard = (x - memory["center"]) / memory["spread"]  # the same basis, but safe from overflow
-    return np.asarray(orthogonal_polynomials(standard, degree, _state=memory["state"]))
+        return _Polynomials(column.mean(), np.sqrt(column.variance(0)), column.count(), *column.recurrence(degree))
+
+    def at(self, x: FloatArray) -> FloatArray:
+        """By the three-term recurrence, βₖpₖ₊₁ = (x − αₖ)pₖ − βₖ₋₁pₖ₋₁."""
+        standard, p = (x - self.centre) / self.spread, np.empty((len(self.alpha), len(x)))
+        p[0] = self.count**-0.5
+        for k, beta in enumerate(self.beta):
+            p[k + 1] = ((standard - self.alpha[k]) * p[k] - (self.beta[k - 1] * p[k - 1] if k else 0)) / beta
+        return p[1:].T
 
 
 def bs(
@@ -78,17 +100,18 @@ def bs(
     df: Value = None,
     knots: Value = None,
     degree: Value = 3.0,
-    intercept: bool = False,
+    intercept: Value = False,
     boundary_knots: Value = None,
 ) -> Matrix:
     """B-splines, with knots at quantiles unless they are given."""
     values, order = finite_column(x), check_count("degree", degree)
+    intercept = flag("intercept", intercept)
     inner, (lower, upper) = _knots(memory, values, df, knots, boundary_knots, order + intercept)
     _check_size(len(values), len(inner) + order + 1, order)
     if (values < lower).any() or (values > upper).any():
         warn(f"Some values lie outside the boundary knots of bs(), {lower:g} and {upper:g}; its polynomials run on.")
-    options = {"lower_bound": lower, "upper_bound": upper, "extrapolation": "extend", "_state": {}}
-    columns = basis_spline(values, knots=list(inner), degree=order, include_intercept=bool(intercept), **options)
+    options = {"lower_bound": lower, "upper_bound": upper, "extrapolation": "extend"}
+    columns = basis_spline(values, knots=list(inner), degree=order, include_intercept=intercept, **options)
     return Matrix.numbered(np.where(np.isnan(values)[:, None], np.nan, np.column_stack(list(columns.values()))))
 
 
@@ -97,11 +120,11 @@ def ns(
     x: Value,
     df: Value = None,
     knots: Value = None,
-    intercept: bool = False,
+    intercept: Value = False,
     boundary_knots: Value = None,
 ) -> Matrix:
     """Natural cubic splines: the B-splines' combinations with no curvature at the ends, and straight beyond them."""
-    values = finite_column(x)
+    values, intercept = finite_column(x), flag("intercept", intercept)
     inner, ends = _knots(memory, values, df, knots, boundary_knots, 1 + intercept)
     _check_size(len(values), len(inner) + 4, 3)
     sequence = np.sort(np.concatenate([inner, np.repeat(ends, 4)]))
@@ -126,6 +149,8 @@ def _knots(
             count = check_count("df", df, least=least_df) - least_df
             _check_size(len(x), count, 1)
             inner = column.quantiles(np.arange(1, count + 1) / (count + 1), *ends)
+        elif df is not None and check_count("df", df) != len(inner) + least_df:
+            warn(f"A spline has both knots and df. Its knots give {len(inner) + least_df} columns, so df is not used.")
         if not ((inner > ends[0]) & (inner < ends[1])).all():
             raise ModelError(
                 f"the knots must lie strictly between {ends[0]:g} and {ends[1]:g}. "

@@ -24,7 +24,7 @@ SMALL_TERM = 20_000  # entries, up to which dummy columns are simply written out
 
 
 @dataclass(frozen=True)
-class Part:
+class Share:
     """One variable's share in a term."""
 
     label: str
@@ -37,16 +37,16 @@ class Layout:
     """The columns that a fit has learnt; with it, any rows give a model matrix."""
 
     intercept: bool
-    parts: tuple[tuple[Part, ...], ...]  # for each term
+    parts: tuple[tuple[Share, ...], ...]  # for each term
     codings: Mapping[str, Coding]
 
     @staticmethod
     def learn(formula: Formula, variables: Mapping[str, Variable], codings: Mapping[str, Coding]) -> "Layout":
-        def part(label: str, reduced: bool) -> Part:
+        def part(label: str, reduced: bool) -> Share:
             if label in codings:
-                return Part(label, codings[label].suffixes(reduced), reduced)
+                return Share(label, codings[label].suffixes(reduced), reduced)
             value = variables[label]
-            return Part(label, value.suffixes if isinstance(value, Matrix) and len(value.suffixes) > 1 else ("",))
+            return Share(label, value.suffixes if isinstance(value, Matrix) and len(value.suffixes) > 1 else ("",))
 
         flags = _uses_contrasts(formula.terms, set(codings), formula.intercept)
         parts = tuple(tuple(map(part, term, reduced)) for term, reduced in zip(formula.terms, flags, strict=True))
@@ -95,12 +95,12 @@ class Layout:
                 numbers.append(Numbers(positions.ravel(order="F"), values))
         return ModelMatrix(n, len(self.names), tuple(numbers), tuple(cells), self.intercept)
 
-    def _written_out(self, part: Part, codes: IntArray) -> FloatArray:
+    def _written_out(self, part: Share, codes: IntArray) -> FloatArray:
         rows = self.codings[part.label].matrix(part.reduced)[codes]
         return np.asarray(rows if isinstance(rows, np.ndarray) else rows.toarray())
 
     def _coded(
-        self, factors: list[Part], codes: Mapping[str, IntArray], numeric: FloatArray | None, positions: IntArray
+        self, factors: list[Share], codes: Mapping[str, IntArray], numeric: FloatArray | None, positions: IntArray
     ) -> list[Cells]:
         matrices = [sparse.csr_array(self.codings[part.label].matrix(part.reduced)) for part in reversed(factors)]
         require_memory(3 * math.prod(m.nnz for m in matrices), "The interaction's coding", "Use treatment contrasts.")
@@ -111,7 +111,7 @@ class Layout:
         return [Cells(row, cell, coding, None if numeric is None else numeric[:, i]) for i, row in enumerate(positions)]
 
 
-def _width(term: Sequence[Part]) -> int:
+def _width(term: Sequence[Share]) -> int:
     return math.prod(len(part.suffixes) for part in term)
 
 

@@ -117,6 +117,7 @@ class Design(Rows, Headings):
             values = recipe.evaluate(data, memories, within=within)
             layout = Layout.learn(recipe.formula, values.variables, recipe.codings(values.variables))
             matrix = layout.fill(values.variables, int(np.count_nonzero(values.kept)))
+        data.watch()
         return Design(
             **values._asdict(),
             data=data,
@@ -167,9 +168,10 @@ class Design(Rows, Headings):
     @cached_property
     def column_space(self) -> LeastSquares:
         """The unweighted factorisation of the rows that count: rank, aliased columns and null space."""
-        return solve(self._spanned())
+        return solve(self.spanned())
 
-    def _spanned(self) -> Regression:
+    def spanned(self) -> Regression:
+        """The least-squares problem whose solution is the `column_space`."""
         return Regression.spanned(self.matrix, None if self.nobs == self.n else np.sign(self.inputs["weights"]))
 
     def basis(self) -> Basis:
@@ -212,9 +214,7 @@ class Design(Rows, Headings):
 
     def without_unused_columns(self) -> "Design":
         """A fit carries only the columns that it uses, whatever the fit before it had read."""
-        used, data = set(self.recipe.column_names()), self.data.fork()
-        data.columns = {name: column for name, column in data.columns.items() if name in used}
-        return replace(self, data=data) if self.data._source is not None else self
+        return replace(self, data=self.data.fork(keep=set(self.recipe.column_names())))
 
     def with_response(self, response: Variable) -> "Design":
         """The same rows and columns, with another response, such as a simulated one."""

@@ -1,20 +1,24 @@
 """Evaluate an expression on a frame. A called name is a function from the table; any other name is a column."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from modelkit.errors import ModelError, check_choice, did_you_mean, listing, warn
 from modelkit.formula.contrasts import CONTRASTS
-from modelkit.formula.factor import Factor, label_of
-from modelkit.formula.frame import Frame, as_factor, as_floats, read_column
-from modelkit.formula.functions import CONSTANTS, FUNCTIONS, KEYWORD_SPELLINGS, find_function
+from modelkit.formula.dated import aligned, calendar_in, warn_of_mixed_kinds
+from modelkit.formula.dates import from_days, on_the_clock
+from modelkit.formula.factor import Factor, has_long_numbers, label_of
+from modelkit.formula.frame import Column, Frame, as_factor, as_floats, read_column, warn_of_rounded_ids
+from modelkit.formula.functions import CONSTANTS, FUNCTIONS, find_function
 from modelkit.formula.known import Memory
 from modelkit.formula.misreads import explain_text
-from modelkit.formula.nodes import Brackets, Call, Chain, Literal, Name, Node, Prefix, names_in
+from modelkit.formula.nodes import Brackets, Call, Chain, Literal, Name, Node, Prefix, children, names_in
+from modelkit.formula.sources import as_series
 from modelkit.formula.values import (
+    COMPARISONS,
     Matrix,
     NotNumeric,
     Value,
@@ -25,6 +29,8 @@ from modelkit.formula.values import (
     numbers,
 )
 from modelkit.numerics.arrays import FloatArray
+
+Result = TypeVar("Result")
 
 
 class Evaluator:
@@ -46,8 +52,25 @@ class Evaluator:
             raise ModelError(f"{node} does not vary by row. A term must use a column of the data.")
         return as_factor(value) if as_labels and not isinstance(value, Matrix) else value
 
-    def labels(self, node: Node) -> Value:
-        return self.frame[node.name] if isinstance(node, Name) and node.name in self.frame else self.value(node)
+    def labels(self, node: Node) -> Value | Column:
+        """The value with its own type, so that long ids and dates make exact levels."""
+        match node:
+            case Brackets(inner) | Call("I", ((None, inner),)):
+                return self.labels(inner)
+            case Name(name) if name in self.frame:
+                value: Value = self.frame[name]
+            case _:
+                value = self.value(node)
+        if (calendar := calendar_in(node, self.frame)) is None:
+            if isinstance(value, np.ndarray):
+                warn_of_rounded_ids(str(node), value)
+            return value
+        zone = None if isinstance(calendar, str) else calendar
+        if isinstance(value, np.ndarray):
+            dates = value if value.dtype.kind == "M" else from_days(value)
+            return as_factor(dates, zone) if isinstance(zone, pd.DatetimeTZDtype) else dates
+        written = as_factor(from_days(np.atleast_1d(numbers(value))), zone)
+        return tuple(written.levels[code] for code in written.codes if code >= 0)
 
     def value(self, node: Node) -> Value:
         match node:
@@ -63,16 +86,31 @@ class Evaluator:
                 return self.value(inner)
             case Prefix(symbol, operand):
                 return self.apply(node, apply_prefix, symbol, self.value(operand))
-            case Chain(first, rest):
-                result = self.value(first)
-                for symbol, operand in rest:
-                    other = self.value(operand)
-                    if symbol in ("==", "!="):
-                        self.check_level(node, result, other)
-                    result = self.apply(node, apply_operator, symbol, result, other)
-                return result
+            case Chain():
+                return self.chain(node)
             case Call():
                 return self.call(node)
+
+    def chain(self, node: Chain) -> Value:
+        operands = children(node)
+        values = [self.value(operand) for operand in operands]
+        if node.operator in ("==", "!=", "%in%"):
+            values = [self.as_ids(operand) or value for operand, value in zip(operands, values, strict=True)]
+        if node.operator in COMPARISONS:
+            warn_of_mixed_kinds(node, values, self.frame)
+        result, *others = self.apply(node, aligned, operands, values, self.frame, reads_text=True)
+        for (symbol, _), other in zip(node.rest, others, strict=True):
+            if symbol in ("==", "!="):
+                self.check_level(node, result, other)
+            result = self.apply(node, apply_operator, symbol, result, other)
+        return result
+
+    def as_ids(self, node: Node) -> Factor | None:
+        """A column of whole numbers that floats could not tell apart."""
+        column = self.frame.columns.get(node.name) if isinstance(node, Name) else None
+        if isinstance(column, np.ndarray) and column.dtype.kind in "iuO" and has_long_numbers(as_floats(column)):
+            return as_factor(column)
+        return None
 
     def call(self, node: Call) -> Value:
         if node.function in self.functions:
@@ -85,14 +123,24 @@ class Evaluator:
                 f"In {node}, there is no function {node.function!r}.{did_you_mean(node.function, FUNCTIONS)} "
                 "A formula is not Python code; pass your own functions as functions={'name': callable}."
             )
-        arguments = name_contrast(node) if node.function == "C" else node
-        evaluate = self.labels if function.takes_labels else self.value
-        positional: list[Any] = [evaluate(argument) for argument in arguments.positional]
-        keywords = {_python_keyword(key): evaluate(argument) for key, argument in arguments.keywords.items()}
-        if function.learns:
-            positional.insert(0, self.memories.setdefault(str(node), {}))
-            return self.apply(node, function.call, *positional, **keywords)
-        return self.apply(node, function.call, *positional, **keywords)
+        arguments = (name_contrast(node) if node.function == "C" else node).arguments
+        nodes = [argument for _, argument in arguments]
+        if function.takes_labels:
+            values = [self.labels(argument) for argument in nodes]
+        elif function is FUNCTIONS["as.Date"]:
+            values = [self.on_the_clock(argument) for argument in nodes]
+        else:
+            values = self.apply(node, aligned, nodes, [self.value(argument) for argument in nodes], self.frame)
+        memory = self.memories.setdefault(str(node), {}) if function.learns else None
+        return self.apply(node, function.apply, memory, [keyword for keyword, _ in arguments], values)
+
+    def on_the_clock(self, node: Node) -> Value | Column:
+        """A column of dates as the clock shows it in its zone; any other value as it is."""
+        value, calendar = self.value(node), calendar_in(node, self.frame)
+        if calendar is None:
+            return value
+        dates = on_the_clock(from_days(np.atleast_1d(numbers(value))), None if isinstance(calendar, str) else calendar)
+        return dates if is_variable(value) else tuple(map(label_of, dates))
 
     def remembered(self, node: Call, result: Value) -> Value:
         """A constant from one of the user's functions is learnt in the fit, and stays the same on new data."""
@@ -101,7 +149,7 @@ class Evaluator:
         constant: Value = self.memories.setdefault(str(node), {}).setdefault("constant", result)
         return constant
 
-    def apply(self, node: Node, function: Callable[..., Value], /, *arguments: Any, **keywords: Any) -> Value:
+    def apply(self, node: Node, function: Callable[..., Result], /, *arguments: Any, **keywords: Any) -> Result:
         try:
             return function(*arguments, **keywords)
         except NotNumeric as error:
@@ -147,7 +195,7 @@ class Evaluator:
             raise ModelError(f"{node} gives {len(result)} values, but the data has {len(self.frame)} rows.")
         if np.ndim(result) == 2:
             return Matrix.numbered(np.asarray(self.apply(node, np.array, result, dtype=float)))
-        column = read_column(pd.Series(result), str(node))
+        column = read_column(as_series(result), str(node))
         return column if isinstance(column, Factor) else as_floats(column)
 
 
@@ -169,14 +217,13 @@ def _for_user(value: Value) -> Any:
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
-def _python_keyword(keyword: str) -> str:
-    plain = keyword.lower().replace(".", "_")
-    return KEYWORD_SPELLINGS.get(plain, plain)
-
-
 def name_contrast(node: Call) -> Call:
     """Turn the second argument of C() into text: sum, contr.sum and statsmodels' Sum and Treatment("b")."""
     arguments = list(node.arguments)
+    if len(node.positional) > 2:
+        raise ModelError(
+            f"In {node}, the third argument is R's how.many, and all contrasts are kept. A baseline is base=."
+        )
     for position, (keyword, argument) in enumerate(node.arguments):
         if keyword in ("contr", "contrast") or (keyword is None and position == 1):
             spelt = argument.function if isinstance(argument, Call) else str(argument).strip('"')
@@ -188,7 +235,8 @@ def name_contrast(node: Call) -> Call:
 
 
 def _baseline(contrast: Call) -> list[tuple[str | None, Node]]:
-    if contrast.function.startswith("contr."):  # R's first argument is the number of levels
-        return [("base", node) for node in [*contrast.positional[1:], *contrast.keywords.values()]]
+    if contrast.function.startswith("contr."):  # R's arguments are the number of levels and the baseline's
+        unnamed = (keyword for keyword in ("n", "base") if keyword not in contrast.keywords)
+        return [(keyword or next(unnamed, "contrasts"), node) for keyword, node in contrast.arguments]
     # statsmodels' reference is the level itself, even if it is a number
-    return [("base", Literal.of(label_of(constant(node)))) for _, node in contrast.arguments]
+    return [(keyword or "base", Literal.of(label_of(constant(node)))) for keyword, node in contrast.arguments]

@@ -38,6 +38,11 @@ class Factor:
     @staticmethod
     def from_sortable(values: NDArray[Any]) -> "Factor":
         """From numbers or dates: the levels are the distinct values, in rising order."""
+        if isinstance(values, np.ma.MaskedArray):
+            present, codes = ~np.ma.getmaskarray(values), np.full(len(values), -1)
+            known = Factor.from_sortable(values.data[present])
+            codes[present] = known.codes
+            return Factor(codes, known.levels)
         codes, distinct = pd.factorize(values, sort=True)
         if values.dtype.kind in "iu":
             return Factor(codes, tuple(map(str, distinct.tolist())))
@@ -86,6 +91,14 @@ class Factor:
 
     def to_pandas(self) -> "pd.Categorical[Any]":
         return pd.Categorical.from_codes(self.codes, pd.Index(self.levels), self.ordered)
+
+
+def has_long_numbers(values: NDArray[Any]) -> bool:
+    """Whether some are so large that a float cannot tell one whole number from the next."""
+    if values.dtype.kind not in "iuf":
+        return False
+    large = values[(values >= 2**53) | (values <= -(2**53))]
+    return bool(np.isfinite(large).any())
 
 
 def label_of(value: object) -> str:

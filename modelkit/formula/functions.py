@@ -1,23 +1,27 @@
 """The table of functions that a formula may call. Nothing else can be called."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from modelkit.errors import ModelError, check_count
-from modelkit.formula import bases, categorical
-from modelkit.formula.factor import Factor
-from modelkit.formula.known import Known, Memory, known
+from modelkit.errors import ModelError, check_count, check_number, warn
+from modelkit.formula import bases, categorical, reductions
+from modelkit.formula.dates import ISO_FORMATS, as_days, parse_dates, written_date
+from modelkit.formula.factor import Factor, label_of
+from modelkit.formula.known import Memory
 from modelkit.formula.values import (
     MAX_SEQUENCE,
     Matrix,
     Value,
     as_tuple,
-    date_number,
+    combine,
     elementwise,
+    flag,
+    is_text,
     is_variable,
     missing_rows,
     numbers,
@@ -26,32 +30,61 @@ from modelkit.formula.values import (
 from modelkit.numerics.arrays import FloatArray
 from modelkit.report.numbers import rounded
 
+_KEYWORD_SPELLINGS = {
+    "from": "start",
+    "length": "length_out",
+    "include_intercept": "intercept",
+    "reference": "base",
+    "decimals": "digits",
+}
+
 
 @dataclass(frozen=True)
 class Function:
+    """Its parameters stand in R's order. One of R's that is left out is refused."""
+
     call: Callable[..., Value]
     learns: bool = False  # its first argument is the memory that it replays on new data
     takes_labels: bool = False  # a column reaches it unconverted, so that dates and long ids make exact levels
+
+    def apply(self, memory: Memory | None, keywords: Sequence[str | None], values: Sequence[Any]) -> Value:
+        positional: list[Any] = [memory] if self.learns else []
+        named: dict[str, Value] = {}
+        for keyword, value in zip(keywords, values, strict=True):
+            if keyword is None:
+                positional.append(value)
+            elif (parameter := _parameter(keyword)) in named:
+                raise ModelError(f"{keyword} is given twice.")
+            else:
+                named[parameter] = value
+        try:
+            return self.call(*positional, **named)
+        except TypeError:
+            signature = inspect.signature(self.call)
+            try:
+                signature.bind(*positional, **named)
+            except TypeError as error:
+                listed = ("..." if p.kind is p.VAR_POSITIONAL else p.name for p in signature.parameters.values())
+                spelt = [name.replace("_", ".").replace("start", "from") for name in listed][self.learns :]
+                raise ModelError(f"{str(error).replace('_', '.')}. It takes ({', '.join(spelt)}).") from None
+            raise
+
+
+def _parameter(keyword: str) -> str:
+    plain = keyword.lower().replace(".", "_")
+    return _KEYWORD_SPELLINGS.get(plain, plain)
 
 
 def _one_argument(ufunc: Callable[[FloatArray], Any]) -> Function:
     return Function(lambda x: elementwise(ufunc, x))
 
 
-def _statistic(memory: Memory, x: Value, find: Callable[[Known], Value]) -> Value:
-    """A statistic of the values that are not missing. It is learnt in the fit, and stays the same on new data."""
-    if "constant" not in memory:
-        memory["constant"] = find(known(memory, np.atleast_1d(numbers(x))))
-    constant: Value = memory["constant"]
-    return constant
+def _parallel(plain: np.ufunc, skipping: np.ufunc) -> Function:
+    def extreme(*values: Value, na_rm: Value = False) -> Value:
+        ufunc = skipping if flag("na.rm", na_rm) else plain
+        return elementwise(lambda *x: ufunc.reduce(np.broadcast_arrays(*x)), *values)
 
-
-def _reduction(find: Callable[[Known], Any]) -> Function:
-    return Function(lambda memory, x, na_rm=True: _statistic(memory, x, lambda k: float(find(k))), learns=True)
-
-
-def _parallel(ufunc: np.ufunc) -> Function:
-    return Function(lambda *values: elementwise(lambda *x: ufunc.reduce(np.broadcast_arrays(*x)), *values))
+    return Function(extreme)
 
 
 def _log(x: Value, base: Value = None) -> Value:
@@ -63,32 +96,47 @@ def _round(x: Value, digits: Value = 0.0) -> Value:
     return elementwise(lambda values: rounded(values, places), x)
 
 
-def _combine(*values: Value) -> Value:
-    items = tuple(item for value in values for item in as_tuple(value))
-    return items[0] if len(items) == 1 else items
-
-
-def _seq(start: Value, to: Value, by: float | None = None, length_out: Value = None) -> Value:
+def _seq(start: Value = 1.0, to: Value = None, by: Value = None, length_out: Value = None) -> Value:
+    step = None if by is None else check_number("by", by)
     if length_out is None:
-        return sequence(start, to, by)
-    count = check_count("length.out", length_out)
-    if count > MAX_SEQUENCE or is_variable(start) or is_variable(to):
-        raise ModelError(f"a sequence runs between two numbers, and has at most {MAX_SEQUENCE:,} values.")
-    return tuple(np.linspace(float(numbers(start)), float(numbers(to)), count).tolist())
-
-
-def _quantile(memory: Memory, x: Value, probs: Value = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True) -> Value:
-    return _statistic(memory, x, lambda k: _combine(tuple(k.quantiles(numbers(as_tuple(probs))).tolist())))
+        return sequence(start, to, step)
+    count, first = check_count("length.out", length_out), check_number("from", start)
+    if to is not None and by is not None:
+        raise ModelError("give only two of to, by and length.out.")
+    if count > MAX_SEQUENCE:
+        raise ModelError(f"a sequence has at most {MAX_SEQUENCE:,} values.")
+    last = first + (1 if step is None else step) * (count - 1) if to is None else check_number("to", to)
+    return tuple(np.linspace(first, last, count).tolist())
 
 
 def _is_na(x: Value) -> Factor:
     return Factor.from_logical(missing_rows(x if isinstance(x, Factor | Matrix) else numbers(x)))
 
 
-def _as_date(x: Value) -> Value:
-    if isinstance(x, Factor):
-        return x.mapped([date_number(level) for level in x.levels])
-    return date_number(x) if isinstance(x, str) else elementwise(np.floor, x)
+def _as_date(x: Value, format: Value = None, *, origin: Value = None) -> Value:
+    """Days since 1970: from dates, from text or digits in a format, or from days since an origin."""
+    if isinstance(x, np.ndarray) and x.dtype.kind == "M":
+        if origin is not None:
+            raise ModelError("it holds dates already, so it takes no origin.")
+        return np.floor(as_days(x))
+    if isinstance(format, str) and "%" not in format and origin is None:  # for numbers, R's second is the origin
+        format, origin = None, format
+    if format is None and not (isinstance(x, Factor) or is_text(x)):
+        if (numbers(x) >= 10_000_000).any():
+            warn("as.Date() takes a number as a count of days. For dates such as 20240131, add format = '%Y%m%d'.")
+        first = written_date(origin) if isinstance(origin, str) else origin or 0.0
+        return elementwise(lambda days, since: np.floor(days + since), x, first)
+    if origin is not None or not isinstance(format, str | None):
+        raise ModelError("the format must be text such as '%d/%m/%Y', and only a count of days has an origin.")
+    column = categorical.to_factor(x).without_unused() if is_variable(x) else None
+    texts = [label_of(item) for item in as_tuple(x)] if column is None else column.levels
+    days = parse_dates(texts, ISO_FORMATS if format is None else [format])
+    if np.isnan(days).all() if column is not None and texts else np.isnan(days).any():
+        raise ModelError(
+            f"{texts[int(np.argmax(np.isnan(days)))]!r} is not a date in the format {format or ISO_FORMATS[0]!r}. "
+            "Give the one that it has, as in format = '%d/%m/%Y'."
+        )
+    return combine(tuple(days.tolist())) if column is None else column.mapped(days)
 
 
 _UFUNCS: dict[str, Callable[[FloatArray], Any]] = {
@@ -103,31 +151,22 @@ _UFUNCS: dict[str, Callable[[FloatArray], Any]] = {
     "qlogis": special.logit,
     "pnorm": special.ndtr,
     "qnorm": special.ndtri,
-    "sinpi": lambda x: np.sin(np.pi * x),
-    "cospi": lambda x: np.cos(np.pi * x),
+    "sinpi": lambda x: special.sindg(180 * x),  # exactly 0 at whole numbers
+    "cospi": lambda x: special.cosdg(180 * x),
     "offset": np.positive,
 }
 
 FUNCTIONS: dict[str, Function] = {
     **{name: _one_argument(ufunc) for name, ufunc in _UFUNCS.items()},
-    "mean": _reduction(lambda k: k.mean()),
-    "median": _reduction(lambda k: k.quantiles(np.array([0.5]))[0]),
-    "min": _reduction(lambda k: k.ends()[0]),
-    "max": _reduction(lambda k: k.ends()[1]),
-    "sum": _reduction(lambda k: k.total()),
-    "sd": _reduction(lambda k: np.sqrt(k.variance(1))),
-    "var": _reduction(lambda k: k.variance(1)),
-    "np.std": _reduction(lambda k: np.sqrt(k.variance(0))),
-    "np.var": _reduction(lambda k: k.variance(0)),
-    "quantile": Function(_quantile, learns=True),
+    **{name: Function(call, learns=True) for name, call in reductions.REDUCTIONS.items()},
     "I": Function(lambda x: x),
     "log": Function(_log),
     "round": Function(_round),
     "atan2": Function(lambda y, x: elementwise(np.arctan2, y, x)),
     "np.power": Function(lambda x, p: elementwise(np.power, x, p)),
-    "pmin": _parallel(np.minimum),
-    "pmax": _parallel(np.maximum),
-    "c": Function(_combine),
+    "pmin": _parallel(np.minimum, np.fmin),
+    "pmax": _parallel(np.maximum, np.fmax),
+    "c": Function(combine),
     "seq": Function(_seq),
     "is.na": Function(_is_na),
     "ifelse": Function(categorical.ifelse),
@@ -160,7 +199,6 @@ _OTHER_NAMES = {
 }
 _PREFIXES = ("np.", "splines::", "stats::", "base::")
 
-KEYWORD_SPELLINGS = {"from": "start", "length": "length_out", "include_intercept": "intercept", "reference": "base"}
 CONSTANTS: dict[str, Value] = {"pi": np.pi, "np.pi": np.pi, "np.e": np.e, "np.inf": np.inf, "T": True, "F": False}
 
 

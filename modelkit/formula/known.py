@@ -1,5 +1,6 @@
 """All that a term may learn from a column of numbers."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,11 @@ class Known:
 
     def __init__(self, x: FloatArray) -> None:
         self._values = x[~np.isnan(x)]
+        self.has_missing = len(self._values) < len(x)
+
+    def add_up(self, work: Callable[[FloatArray], Any]) -> Any:
+        """`work(values)`, for a sum over the values."""
+        return work(self._values)
 
     def count(self) -> int:
         return len(self._values)
@@ -39,20 +45,45 @@ class Known:
         """Of the values from `low` to `high`."""
         return np.asarray(np.quantile(self._values[(self._values >= low) & (self._values <= high)], probs))
 
-    def recurrence(self, degree: int) -> dict[str, Any]:
-        """formulaic's state for the orthogonal polynomials in (x − mean)/sd. Left empty, formulaic fills it in."""
-        return {}
+    def recurrence(self, degree: int) -> tuple[FloatArray, FloatArray]:
+        """That of the orthonormal polynomials in (x − mean)/sd."""
+        standard = (self._values - self.mean()) / np.sqrt(self.variance(0))
+        return lanczos(standard, np.ones(len(standard)), degree + 1)
 
     def mean(self) -> float:
         return self.total() / self.count()
 
-    def variance(self, ddof: int) -> float:
-        return self.squares(self.mean()) / (self.count() - ddof or np.nan)
+    def trimmed_mean(self, share: float) -> float:
+        """Without this share of the values at each end. Clipped, each of those adds the nearest value that stays."""
+        count = self.count()
+        cut = min(int(count * share), (count - 1) // 2)
+        if cut == 0:
+            return self.mean()
+        low, high = self.quantiles(np.array([cut, count - 1 - cut]) / (count - 1))
+        return float((self.add_up(lambda x: np.clip(x, low, high).sum()) - cut * (low + high)) / (count - 2 * cut))
+
+    def variance(self, ddof: float) -> float:
+        return self.squares(self.mean()) / (self.count() - ddof if self.count() > ddof else np.nan)
 
 
 def known(memory: Memory, x: FloatArray) -> Known:
-    """What there is to learn from. If `x` is only a part of the column, the memory holds a Known for the whole."""
-    whole: Known = memory.pop("known", None) or Known(x)
+    """What there is to learn from. If `x` is a part of a column, the memory lends a Known for each whole in turn."""
+    whole: Known = memory["lent"].pop(0) if memory.get("lent") else Known(np.atleast_1d(x))
     if not whole.count():
         raise ModelError("all of the column's values are missing.")
     return whole
+
+
+def lanczos(points: FloatArray, weights: FloatArray, size: int) -> tuple[FloatArray, FloatArray]:
+    """α and β in x·pₖ = βₖ₋₁pₖ₋₁ + αₖpₖ + βₖpₖ₊₁, for the first `size` orthonormal polynomials."""
+    basis, alpha, beta = np.empty((size, len(points))), np.zeros(size), np.empty(size - 1)
+    basis[0] = np.sqrt(weights / weights.sum())
+    for k in range(size):
+        left = points * basis[k]
+        alpha[k] = left @ basis[k]
+        if k + 1 < size:
+            for _ in range(2):  # once more, for what rounding left
+                left -= basis[: k + 1] @ left @ basis[: k + 1]
+            beta[k] = np.linalg.norm(left)
+            basis[k + 1] = left / beta[k]
+    return alpha, beta

@@ -127,6 +127,8 @@ class _Parser:
     def operand(self) -> Node:
         kind, text, position = self.advance()
         if kind == "number":
+            if text.isdigit() and len(text.strip("0")) > 15 and len(text) < 100:  # an id, which a float would round
+                return Literal(int(text), text)
             return Literal(float(text[:-1]), text) if text.endswith("L") else Literal.of(float(text))
         if kind == "string":
             return Literal.of(_unquoted(text))

@@ -1,22 +1,24 @@
 """What to read from a frame, and the input rules that every value has to pass."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from modelkit.errors import ModelError, counted, did_you_mean, listing, warn
+from modelkit.formula import misreads
 from modelkit.formula.contrasts import Coding
 from modelkit.formula.evaluate import Evaluator
 from modelkit.formula.factor import Factor
-from modelkit.formula.frame import Frame
+from modelkit.formula.frame import Frame, cannot_align, is_missing
 from modelkit.formula.known import Memory
-from modelkit.formula.misreads import explain_text, refuse_numbers_as_text, warn_of_lookalike_levels
-from modelkit.formula.nodes import Name, Node, names_in
+from modelkit.formula.nodes import Call, Name, Node, names_in
 from modelkit.formula.terms import Formula
 from modelkit.formula.values import Matrix, Variable, missing_rows, numbers
 from modelkit.numerics.arrays import BoolArray, FloatArray
+
+_KEEP_DISTANCES = frozenset(["scale", "center", "poly", "bs", "ns", "as.numeric"])
 
 
 @dataclass(frozen=True)
@@ -105,9 +107,14 @@ class Recipe:
         values = {node: evaluator.variable(node) for node in nodes}
         inputs = {name: evaluator.variable(i.source, i.kind == "label") for name, i in self.inputs.items()}
         watched = [*values.items(), *((self.inputs[name].source, value) for name, value in inputs.items())]
-        kept = self._complete_rows(data, [*watched, *((n, evaluator.variable(n)) for n in formula.removed)], within)
+        watched += [(node, evaluator.variable(node)) for node in formula.removed]
+        self._check_alignment(data, watched, within)
+        kept = self._complete_rows(data, watched, within)
         if fitting and not kept.any():
-            raise ModelError(_why_no_rows(watched))
+            shift = "" if data.source is None else misreads.explain_shift(data.source)
+            raise ModelError(f"{_why_no_rows(watched)} {shift}".strip())
+        if fitting:
+            warn_of_bad_reading(data, watched, kept)
         everything = bool(kept.all())
 
         def used(label: str, value: Variable) -> Variable:
@@ -135,6 +142,15 @@ class Recipe:
                 response = used(str(formula.response), response)
         variables = {label: used(label, values[node]) for label, node in formula.variables.items()}
         return Evaluated(kept, variables, inputs, np.sum(offsets, axis=0) if offsets else None, response)
+
+    def _check_alignment(self, data: Frame, values: list[tuple[Node, Variable]], within: BoolArray | None) -> None:
+        """A Series, such as an earlier fit's residuals, may lack only the rows that are dropped anyway."""
+        lacking: dict[Node, BoolArray] = {Name(name): rows for name, rows in data.unmatched.items()}
+        for node, _ in values if lacking else ():
+            if isinstance(node, Name) and node in lacking:
+                excused = [missing_rows(value) & ~lacking.get(other, np.False_) for other, value in values]
+                if (lacking[node] & ~np.any(excused, axis=0) & (True if within is None else within)).any():
+                    raise cannot_align(node.name.strip("()"))
 
     def _complete_rows(self, data: Frame, values: list[tuple[Node, Variable]], within: BoolArray | None) -> BoolArray:
         kept = np.ones(len(data), dtype=bool) if within is None else within.copy()
@@ -165,7 +181,9 @@ class Recipe:
                 warn(f"In a formula ^ crosses terms, so {label}^2 is just {label}. For a power, write I({label}^2).")
         codings = {}
         for label, factor in factors.items():
-            refuse_numbers_as_text(label, factor)
+            misreads.refuse_numbers_as_text(label, factor)
+            if isinstance(self.formula.variables[label], Name):
+                misreads.warn_of_misread_text(label, factor)
             default = factor.contrast or ("poly" if factor.ordered else "treatment")
             codings[label] = Coding(factor.levels, self.contrasts.get(label, default))
             codings[label].check(label)
@@ -175,15 +193,36 @@ class Recipe:
 def as_numbers(subject: str, label: str, value: Variable) -> FloatArray:
     """One column of numbers, or a refusal that starts with `subject`."""
     if isinstance(value, Factor) and value.origin != "logical":
-        raise ModelError(f"{subject} must be numbers, but is a factor or text. {explain_text(label, value)}")
+        raise ModelError(f"{subject} must be numbers, but is a factor or text. {misreads.explain_text(label, value)}")
     if isinstance(value, Matrix) and len(value.suffixes) > 1:
         raise ModelError(f"{subject} must be one column, but has {len(value.suffixes)}. Fit them one at a time.")
     return value.mapped([level == "TRUE" for level in value.levels]) if isinstance(value, Factor) else numbers(value)
 
 
+def warn_of_bad_reading(data: Frame, values: Sequence[tuple[Node, Variable]], kept: BoolArray) -> None:
+    """The signs of a badly read file among the numbers in use. The user's frame is looked at, not a resample of it."""
+    if data.source is None or not kept.any():
+        return
+    if shift := misreads.explain_shift(data.source):
+        warn(shift)
+    numeric = {
+        name: column
+        for name, column in data.columns.items()
+        if type(column) is np.ndarray and column.dtype.kind in "iuf"
+    }
+    for row in (int(kept.argmax()), -1 if kept[-1] else int(np.flatnonzero(kept)[-1])):
+        misreads.warn_of_totals(numeric, row % len(kept), data.source)
+    for node, value in values:
+        if isinstance(node, Call) and node.function in _KEEP_DISTANCES and node.positional:
+            node = node.positional[0]
+        if isinstance(node, Name) and node.name in numeric and not isinstance(value, Factor):
+            misreads.warn_of_dates_as_digits(str(node), numeric[node.name])
+
+
 def _checked_levels(label: str, factor: Factor) -> Factor:
     used = factor.without_unused()
-    warn_of_lookalike_levels(label, used)
+    misreads.warn_of_lookalike_levels(label, used)
+    misreads.warn_of_missing_marks(label, used)
     return used
 
 
@@ -191,7 +230,7 @@ def undefined_rows(node: Node, data: Frame, missing: BoolArray) -> SomeRows | No
     """Those in which an expression is `missing` though its columns are not, if there are any."""
     present = missing.copy()
     for column in (data.columns[name] for name in names_in(node) if name in data.columns):
-        present &= ~(column.missing if isinstance(column, Factor) else np.isnan(column))
+        present &= ~is_missing(column)
     return _which_rows(data, present) if present.any() else None
 
 

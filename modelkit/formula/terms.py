@@ -237,10 +237,15 @@ class _Expander:
             raise ModelError(f"In {node}, ^ crosses terms and needs a whole number. For a power, write I({node}).")
         if len(base) == 1:
             self.bare_powers += [factor.expr for factor in base[0].factors]
-        result = base
+        # Each term is a set of bits here, since formulaic would take seconds over the many products that are the same.
+        factors = list(dict.fromkeys(factor for term in base for factor in term.factors))
+        bit = {factor.expr: 1 << position for position, factor in enumerate(factors)}
+        result = singles = [sum(bit[factor.expr] for factor in term.factors) for term in base]
         for _ in range(min(int(times), len(base)) - 1):
-            result = self.combine(":", base, result, node)
-        return result
+            _check_size(len(singles) * len(result) / 50)
+            result = list(dict.fromkeys(one | other for one in singles for other in result))
+            _check_size(len(result))
+        return [Term([factor for factor in factors if bit[factor.expr] & bits]) for bits in result]
 
 
 def _check_size(count: float) -> None:

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from modelkit.errors import ModelError
+from modelkit.formula.dates import written_date
 from modelkit.formula.factor import Factor, label_of
-from modelkit.formula.frame import as_floats
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.model_matrix import Selection
 
@@ -83,6 +83,12 @@ def as_tuple(value: Value) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else () if value is None else (value,)
 
 
+def combine(*values: Value) -> Value:
+    """R's c()."""
+    items = tuple(item for value in values for item in as_tuple(value))
+    return items[0] if len(items) == 1 else items
+
+
 def elementwise(function: Callable[..., Any], *values: Value) -> Value:
     """Apply a numpy function. Constants give a constant, and a vector is never recycled along a column."""
     by_row = any(map(is_variable, values))
@@ -99,15 +105,6 @@ def logical(truth: Value) -> Value:
     return bool(truth) if truth in (0, 1) else truth
 
 
-def date_number(text: str) -> float:
-    try:
-        if text.count("-") >= 2:
-            return float(as_floats(np.array([text], dtype="datetime64[us]"))[0])
-    except ValueError:
-        pass
-    raise ModelError(f"{text!r} is neither a number nor a date such as '2020-01-31'.")
-
-
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
@@ -117,7 +114,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "%%": np.mod,
     "%/%": np.floor_divide,
 }
-_COMPARISONS = {
+COMPARISONS = {
     "==": operator.eq,
     "!=": operator.ne,
     "<": operator.lt,
@@ -130,13 +127,15 @@ _COMPARISONS = {
 def apply_prefix(symbol: str, value: Value) -> Value:
     if symbol == "!":
         return _compare("==", elementwise(np.abs, value), 0.0)
+    if symbol == "-" and type(value) is int:  # a long id
+        return -value
     return elementwise(np.negative if symbol == "-" else np.positive, value)
 
 
 def apply_operator(symbol: str, left: Value, right: Value) -> Value:
     if symbol in _ARITHMETIC:
         return elementwise(_ARITHMETIC[symbol], left, right)
-    if symbol in _COMPARISONS:
+    if symbol in COMPARISONS:
         return _compare(symbol, left, right)
     if symbol == "%in%":
         return _is_in(left, as_tuple(right))
@@ -163,8 +162,8 @@ def _compare(symbol: str, left: Value, right: Value) -> Value:
             raise NotNumeric(factors[0])
         left, right = _level_numbers(left, right, factors[0].levels, ordered=symbol not in ("==", "!="))
     else:
-        left, right = (date_number(side) if isinstance(side, str) else side for side in (left, right))
-    test = _COMPARISONS[symbol]
+        left, right = (written_date(side) if isinstance(side, str) else side for side in (left, right))
+    test = COMPARISONS[symbol]
     return logical(elementwise(lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b)), left, right))
 
 
@@ -187,12 +186,25 @@ def _level_numbers(left: Value, right: Value, levels: tuple[str, ...], ordered: 
 
 
 def _is_in(value: Value, table: tuple[Any, ...]) -> Factor:
-    if isinstance(value, Factor):
-        wanted = set(map(label_of, table))
-        return Factor.from_logical(value.mapped([level in wanted for level in value.levels]) == 1)
-    if not is_variable(value):
+    if not isinstance(value, np.ndarray | Factor | Matrix):
         raise ModelError("%in% needs a column on its left.")
-    return Factor.from_logical(np.isin(numbers(value), numbers(table)))
+    if isinstance(value, Factor) and (value.origin != "logical" or is_text(table)):
+        wanted = set(map(label_of, table))
+        found = value.mapped([level in wanted for level in value.levels]) == 1
+    else:
+        found = np.isin(numbers(value), numbers(table))
+    return Factor.from_logical(found | missing_rows(value) if any(map(is_na, table)) else found)
+
+
+def is_na(constant: object) -> bool:
+    return isinstance(constant, float) and np.isnan(constant)
+
+
+def flag(argument: str, value: Value) -> bool:
+    """TRUE or FALSE, for which 1 and 0 may stand."""
+    if isinstance(value, bool | float) and value in (0, 1):
+        return bool(value)
+    raise ModelError(f"{argument} must be TRUE or FALSE, not {'a column' if is_variable(value) else repr(value)}.")
 
 
 def sequence(start: Value, stop: Value, step: float | None = None) -> tuple[float, ...]:

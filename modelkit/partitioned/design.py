@@ -218,7 +218,7 @@ class PartitionedDesign(StandIn, Headings):
 
     @cached_property
     def column_space(self) -> LeastSquares:
-        return solve(PartitionedPasses(self.matrix, Design._spanned))
+        return solve(PartitionedPasses(self.matrix, Design.spanned))
 
     def with_formula(self, formula: Formula, contrasts: Mapping[str, str] | None = None) -> "PartitionedDesign":
         """Other contrasts. Other terms might bring other rows with them, so they are refused."""

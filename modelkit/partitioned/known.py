@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from modelkit.errors import ModelError
-from modelkit.formula.known import Known
+from modelkit.formula.known import Known, lanczos
 from modelkit.numerics.arrays import FloatArray
 from modelkit.partitioned.summaries import Moments, Tally
 
@@ -18,8 +18,11 @@ from modelkit.partitioned.summaries import Moments, Tally
 class PartitionedKnown(Known):
     """`add_up(work)` is a pass that adds up `work(values)`, for each partition's values that are not missing."""
 
-    def __init__(self, moments: Moments, tally: Tally, add_up: Callable[[Callable[[FloatArray], Any]], Any]) -> None:
-        self._moments, self._tally, self._add_up = moments, tally, add_up
+    def __init__(self, moments: Moments, tally: Tally, missing: int, add_up: Callable[..., Any]) -> None:
+        self._moments, self._tally, self.has_missing, self._add_up = moments, tally, missing > 0, add_up
+
+    def add_up(self, work: Callable[[FloatArray], Any]) -> Any:
+        return self._add_up(work)
 
     def count(self) -> int:
         return int(self._moments.weight)
@@ -57,15 +60,14 @@ class PartitionedKnown(Known):
         count, below, brackets = self._add_up(bracketed)
         return np.array([near.at(rank) for near, rank in zip(brackets, probs * (count - 1) - below, strict=True)])
 
-    def recurrence(self, degree: int) -> dict[str, Any]:
+    def recurrence(self, degree: int) -> tuple[FloatArray, FloatArray]:
         """Gauss's rule of degree + 1 points has all the moments that matter, so it can stand for a partition."""
         centre, spread = self.mean(), np.sqrt(self.variance(0))
         if self._tally.is_exact:
             points, weights = (self._tally.values - centre) / spread, self._tally.counts
         else:
             points, weights = np.hstack(self._add_up(lambda x: [_gauss_rule((x - centre) / spread, degree + 1)]))
-        alpha, beta = _lanczos(points, weights, degree + 1)
-        return {"alpha": dict(enumerate(alpha)), "norms2": dict(enumerate(np.cumprod([self.count(), *beta**2])))}
+        return lanczos(points, weights, degree + 1)
 
 
 def _gauss_rule(x: FloatArray, size: int) -> FloatArray:
@@ -73,18 +75,5 @@ def _gauss_rule(x: FloatArray, size: int) -> FloatArray:
     points, counts = np.unique(x, return_counts=True)
     if len(points) <= size:
         return np.array([points, counts])
-    nodes, vectors = eigh_tridiagonal(*_lanczos(points, counts.astype(float), size))
+    nodes, vectors = eigh_tridiagonal(*lanczos(points, counts.astype(float), size))
     return np.array([nodes, len(x) * vectors[0] ** 2])
-
-
-def _lanczos(points: FloatArray, weights: FloatArray, size: int) -> tuple[FloatArray, FloatArray]:
-    """α and β in x·pₖ = βₖ₋₁pₖ₋₁ + αₖpₖ + βₖpₖ₊₁, for the first `size` orthonormal polynomials."""
-    basis, beta = np.empty((size, len(points))), np.empty(size - 1)
-    basis[0] = np.sqrt(weights / weights.sum())
-    for k in range(1, size):
-        left = points * basis[k - 1]
-        for _ in range(2):  # once more, for what rounding left
-            left -= basis[:k] @ left @ basis[:k]
-        beta[k - 1] = np.linalg.norm(left)
-        basis[k] = left / beta[k - 1]
-    return basis**2 @ points, beta

@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dask.dataframe.utils import make_meta
 
 from modelkit.errors import ModelError
 from modelkit.formula.evaluate import Evaluator, name_contrast
 from modelkit.formula.factor import Factor
 from modelkit.formula.frame import Frame, as_factor
-from modelkit.formula.functions import FUNCTIONS, Function, find_function
+from modelkit.formula.functions import Function, find_function
 from modelkit.formula.known import Memory
 from modelkit.formula.nodes import Call, Name, Node, children, names_in
 from modelkit.formula.recipe import Recipe
@@ -27,7 +28,7 @@ from modelkit.partitioned.passes import Partitions
 from modelkit.partitioned.skeleton import Skeleton
 from modelkit.partitioned.summaries import Moments, Tally
 
-Summaries = dict[tuple[Call, Node], tuple[Moments, Tally]]  # of each call's numeric arguments
+Summaries = dict[tuple[Call, Node], tuple[Moments, Tally, int]]  # of a call's numeric arguments; how many are missing
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def learn(recipe: Recipe, data: Any) -> Learnt:
     for node in nodes:  # a missing column or function is explained before anything is read
         is_unknown = isinstance(node, Call) and node.function not in (*recipe.functions, "cbind")
         if isinstance(node, Name) or (is_unknown and _function(node) is None):
-            learnt.evaluator(data._meta).value(node)
+            learnt.evaluator(make_meta(data)).value(node)
     is_text = {str(name): dtype.kind not in "fiubMm" for name, dtype in data.dtypes.items()}
     inner = (child for node in nodes for child in _inside(node) if isinstance(child, Name))
     text = list(dict.fromkeys(node.name for node in inner if is_text.get(node.name)))
@@ -102,16 +103,15 @@ def _learn_from_a_pass(learnt: Learnt, data: Any, calls: Sequence[Call], text: S
         learnt = replace(learnt, text=Frame(frame.index, {name: frame[name] for name in text}))
     evaluator = learnt.evaluator(skeleton.rows)
     for call in calls:
-        memory, lent = evaluator.memories.setdefault(str(call), {}), []
-        for position, node in enumerate(node for node in children(call) if (call, node) in summaries):
-            is_poly = _function(call) is FUNCTIONS["poly"]  # which has a memory for each column
-            lent.append(memory.setdefault(str(position), {}) if is_poly else memory)
-            add_up = partial(_add_up_values, Partitions.of(data, names_in(node)), learnt, node)
-            lent[-1].setdefault("known", PartitionedKnown(*summaries[call, node], add_up))
+        memory = evaluator.memories.setdefault(str(call), {})
+        memory["lent"] = [
+            PartitionedKnown(*summaries[call, node], partial(_add_up_values, data, learnt, node))
+            for node in children(call)
+            if (call, node) in summaries
+        ]
         with np.errstate(all="ignore"):
             evaluator.value(call)
-        for own in lent:
-            own.pop("known", None)  # the call had no use for it, as cut() with its breaks given
+        del memory["lent"]
     return replace(learnt, memories=evaluator.memories)
 
 
@@ -131,7 +131,7 @@ def _survey(
                 factors.append(value)
             if _is_one_number(value):
                 x = _present(numbers(value))
-                summaries[call, node] = (Moments.of(x), Tally.of(x))
+                summaries[call, node] = (Moments.of(x), Tally.of(x), len(rows) - len(x))
         if len(factors) > 1:
             variables[str(call)] = crossed(factors, repr)
     return Skeleton.pick(rows, np.arange(len(rows)), variables), summaries
@@ -159,8 +159,8 @@ def _present(x: FloatArray) -> FloatArray:
     return x[~np.isnan(x)]
 
 
-def _add_up_values(partitions: Partitions, learnt: Learnt, node: Node, work: Callable[[FloatArray], Any]) -> Any:
+def _add_up_values(data: Any, learnt: Learnt, node: Node, work: Callable[[FloatArray], Any]) -> Any:
     def of_partition(rows: pd.DataFrame) -> Any:
         return work(_present(numbers(learnt.evaluator(rows).value(node)))) if len(rows) else None
 
-    return partitions.add_up(of_partition)
+    return Partitions.of(data, names_in(node)).add_up(of_partition)

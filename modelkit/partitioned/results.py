@@ -163,7 +163,7 @@ class _PartitionedPair(Pair):
         one, other, reader = self.first._localiser(), self.second._localiser(), self.second._rows_design.matrix.reader
 
         def of_part(part: Part) -> Total:
-            if (second := reader(cast(pd.DataFrame, part.data._source))) is None:
+            if (second := reader(cast(pd.DataFrame, part.data.source))) is None:
                 raise ModelError("The fits do not use the same rows. Fit each to the data without its incomplete rows.")
             return work(one(part), other(second))
 

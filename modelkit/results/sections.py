@@ -10,8 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from modelkit.errors import ModelError, collect_warnings, did_you_mean, listing
+from modelkit.formula.dates import on_the_clock
 from modelkit.formula.design import Design, Rows
-from modelkit.formula.factor import Factor, label_of
+from modelkit.formula.factor import Factor
 from modelkit.formula.frame import Column, Frame, as_factor, as_floats
 from modelkit.formula.nodes import names_in
 from modelkit.numerics.arrays import FloatArray, IntArray
@@ -78,8 +79,8 @@ class Section:
 
         def placed(column: Column) -> NDArray[Any]:
             if self.is_categorical or isinstance(column, Factor):
-                return as_factor(column).recoded(self.factor(self.x).levels).codes
-            return column
+                return self._labels(self.x, column).recoded(self.factor(self.x).levels).codes
+            return on_the_clock(column, self.design.data.calendars.get(self.x))
 
         observation = None
         if self.by is None and self.design.weights is None and not np.isin(y, (0, 1)).all():
@@ -96,7 +97,10 @@ class Section:
         return self.design.data[name][self.design.kept]
 
     def factor(self, name: str) -> Factor:
-        return as_factor(self.column(name)).without_unused()
+        return self._labels(name, self.column(name)).without_unused()
+
+    def _labels(self, name: str, column: Column) -> Factor:
+        return as_factor(column, self.design.data.calendars.get(name))
 
     def groups(self) -> dict[str, IntArray]:
         """The rows of each level of `by`."""
@@ -125,12 +129,10 @@ class Section:
         shown = []
         for name in (name for name in _needed(self.design) if name not in (self.x, self.by)):
             value = self.column(name)[np.array([self._typical_row(name)])]
-            if isinstance(value, Factor):
-                shown.append(f"{name} = {as_factor(value).without_unused().levels[0]}")
+            if not isinstance(value, Factor) and value.dtype.kind == "f":
+                shown.append(f"{name} = {format_number(value[0], 4)}")
             else:
-                shown.append(
-                    f"{name} = {format_number(value[0], 4) if value.dtype.kind == 'f' else label_of(value[0])}"
-                )
+                shown.append(f"{name} = {self._labels(name, value).without_unused().levels[0]}")
         return ", ".join(shown) if len(shown) <= 3 else "the other predictors' medians and commonest levels"
 
     def _typical_row(self, name: str) -> int:

@@ -122,3 +122,13 @@ def test_own_functions_get_copies_and_are_called_on_new_data():
 
     fit = mk.Model("y ~ cube(x) + x", DATA, functions={"cube": cube}).fit()
     assert_close(fit.predict(DATA[:3]), mk.Model("y ~ I(x^3) + x", DATA).fit().fittedvalues[:3])
+
+
+def test_a_series_may_lack_the_rows_that_are_dropped_anyway():
+    holed = DATA.assign(x=DATA.x.mask(DATA.index == 3))
+    fit = mk.Model("y ~ x", holed, weights=DATA.w.drop(3), offset=DATA["count"].drop(3)).fit()
+    assert_close(fit.params, params("y ~ x", DATA.drop(3), weights="w", offset="count"))
+    with pytest.raises(mk.ModelError, match="weights cannot be aligned"):
+        mk.update(fit, ". ~ g")
+    with pytest.raises(mk.ModelError, match="weights cannot be aligned"):
+        mk.Model("y ~ x", holed, weights=DATA.w.drop([3, 4]), offset=DATA["count"].drop([3, 4]))

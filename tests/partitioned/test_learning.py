@@ -12,6 +12,7 @@ LEARNERS = [
     "bs(x, df = 6) + ns(z, 4) + ns(w, df = 3, Boundary.knots = c(0.6, 1.9))",
     "cut(x, 4) + cut(z, quantile(z, c(0, 0.3, 1)), include.lowest = TRUE) + cut(w, c(0, 1, 2))",
     "poly(scale(log(w)), 2) + bs(x, knots = quantile(x, c(0.2, 0.7)))",
+    "I(x - max(-9, z, w)) + I(z / mean(z, 0.2)) + I(w - min(x, 1, z) * sum(w, x) / 1000)",
 ]
 
 
@@ -39,6 +40,17 @@ def test_centres_and_knots_are_exact(terms, most_distinct, monkeypatch):
 )
 def test_levels_and_warnings_are_those_of_all_rows(terms):
     assert_same_fit(*both(f"y ~ {terms}"))
+
+
+@pytest.mark.parametrize(("call", "words"), [("mean(z, na.rm = FALSE)", "na.rm = TRUE"), ("var(x, z)", "in memory")])
+def test_an_argument_that_partitions_cannot_honour_is_refused(call, words):
+    with pytest.raises(mk.ModelError, match=words):
+        mk.Model(f"y ~ I(x - {call})", split(rows()))
+
+
+def test_dates_in_a_formula_are_read_in_their_zone():
+    data = rows().assign(day=lambda d: d.day.dt.tz_localize("Asia/Tokyo"), text=lambda d: d.day.dt.strftime("%d/%m/%Y"))
+    assert_same_fit(*both("y ~ I(day >= '2020-06-01') + poly(as.Date(text, '%d/%m/%Y'), 2)", data=data))
 
 
 def test_a_level_that_only_incomplete_rows_have_is_dropped():

@@ -15,7 +15,7 @@ from modelkit.estimators.gls.intervals import exact_interval, parameter_interval
 from modelkit.estimators.gls.likelihood import ErrorCovariance, ErrorModel, GlsProfile
 from modelkit.estimators.gls.tables import criteria_table, lower_triangle, t_table
 from modelkit.formula.design import Rows
-from modelkit.formula.frame import as_factor, as_floats
+from modelkit.formula.frame import as_floats
 from modelkit.numerics.arrays import FloatArray
 from modelkit.plots.style import BLUE, GREY, label_axes, reference_line
 from modelkit.report.layouts import named_values
@@ -125,7 +125,7 @@ class GlsResults(RegressionResults):
         rows.data.conform(self.design.data, [name])
         column = rows.data[name][rows.kept]
         if isinstance(self._variance, ByGroup):
-            return as_factor(column)
+            return rows.data.labels(name)[rows.kept]
         return as_floats(column) if isinstance(column, np.ndarray) else column.mapped([0, 1])
 
     def _draw_autocorrelations(self, ax: "Axes") -> None:
