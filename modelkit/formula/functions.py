@@ -110,6 +110,8 @@ def _seq(start: Value = 1.0, to: Value = None, by: Value = None, length_out: Val
 
 
 def _is_na(x: Value) -> Factor:
+    if not is_variable(x):
+        raise ModelError("it needs a column, and is given a constant.")
     return Factor.from_logical(missing_rows(x if isinstance(x, Factor | Matrix) else numbers(x)))
 
 

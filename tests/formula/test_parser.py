@@ -3,7 +3,7 @@ import re
 
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import modelkit as mk
@@ -43,6 +43,7 @@ def test_any_text_is_a_formula_or_an_error_that_points_at_the_spot(text):
 @pytest.mark.filterwarnings("ignore::modelkit.ModelWarning")
 @settings(max_examples=500)
 @given(expressions)
+@example("is.na(0)")
 def test_any_expression_is_fitted_or_refused(expression):
     with contextlib.suppress(mk.ModelError):
         fit = mk.Model(f"y ~ {expression}", DATA).fit()
