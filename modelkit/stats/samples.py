@@ -359,7 +359,7 @@ def _as_series(sample: Any, name: str) -> "pd.Series[Any]":
         return as_pandas(arrow.table({name: sample}))[name]
     if libraries.is_polars_series(sample):
         return as_pandas(sample.to_frame(name))[name]
-    return pd.Series(sample if isinstance(sample, np.ndarray | pd.Categorical | pd.Index) else list(sample))
+    return pd.Series(sample if isinstance(sample, np.ndarray | pd.Categorical) else list(sample))
 
 
 def _title(node: Node) -> str:
