@@ -35,7 +35,7 @@ class Grouping:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class LevelPairs:
     """The combinations of two groupings' levels that occur."""
 
     of_row: IntArray
@@ -43,11 +43,11 @@ class Cells:
     second: IntArray
 
     @staticmethod
-    def of(first: Grouping, second: Grouping) -> "Cells":
+    def of(first: Grouping, second: Grouping) -> "LevelPairs":
         if first is second:
-            return Cells(first.codes, np.arange(first.count), np.arange(first.count))
+            return LevelPairs(first.codes, np.arange(first.count), np.arange(first.count))
         of_row, keys = pd.factorize(first.codes * second.count + second.codes, sort=True)
-        return Cells(of_row, *np.divmod(keys, second.count))
+        return LevelPairs(of_row, *np.divmod(keys, second.count))
 
     @cached_property
     def _are_runs(self) -> bool:
@@ -84,7 +84,7 @@ class Effects:
     groupings: tuple[Grouping, ...]
     terms: tuple[slice, ...]  # each term's place in Ψ
     owners: tuple[int, ...]  # and its grouping
-    cells: dict[Pair, Cells]
+    cells: dict[Pair, LevelPairs]
 
     @staticmethod
     def of(terms: Sequence[Grouping]) -> "Effects":
@@ -96,7 +96,7 @@ class Effects:
         places = dict(zip(order, _slices([terms[j].width for j in order]), strict=True))
         owners = {j: k for k, own in enumerate(members) for j in own}
         pairs = combinations_with_replacement(range(len(groupings)), 2)
-        cells = {(i, j): Cells.of(groupings[i], groupings[j]) for i, j in pairs}
+        cells = {(i, j): LevelPairs.of(groupings[i], groupings[j]) for i, j in pairs}
         given = range(len(terms))
         return Effects(groupings, tuple(places[j] for j in given), tuple(owners[j] for j in given), cells)
 
