@@ -4,18 +4,20 @@ import numbers
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from modelkit.errors import ModelError
-from modelkit.numerics.threads import sharing_cores
+from modelkit.numerics.threads import limit_blas, sharing_cores
 
 Seed: TypeAlias = "int | np.random.Generator | None"
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
+MarkovChain: TypeAlias = Callable[[np.random.Generator, Callable[[int], object]], Outcome]
 
 SECONDS_BEFORE_BAR = 2.0
 MOST_SWEEPS = 10**8  # of a sampler. A burn-in keeps nothing, so the memory guard does not bound it.
@@ -97,6 +99,28 @@ def run_tasks(work: Callable[[Task], Outcome], tasks: Sequence[Task], label: str
             outcomes.append(futures[position].result() if futures else _run_alone(work, task))
             advance(1)
     return outcomes
+
+
+def run_chains(chain: MarkovChain[Outcome], rngs: Sequence[np.random.Generator], steps: int) -> list[Outcome]:
+    """`chain(rng, advance)` for each generator, on the executor in force. A chain reports `steps` to `advance`."""
+    if current_settings()[1] is not None:
+        return run_tasks(partial(_run_repeatably, chain, int), rngs, "Chains")
+    with progress_bar(len(rngs) * steps, "Sampling") as advance:
+        return [_run_repeatably(chain, advance, rng) for rng in rngs]
+
+
+def _run_repeatably(chain: MarkovChain[Outcome], advance: Callable[[int], object], rng: np.random.Generator) -> Outcome:
+    with repeatably():
+        return chain(rng, advance)
+
+
+def repeatably() -> AbstractContextManager[None]:
+    """Make a seed give one chain on any number of cores, by keeping BLAS to one thread inside the block.
+
+    BLAS rounds differently on each number of threads. That can turn an eigenvector round, or a rejection into an
+    acceptance, and from there on the chain is another.
+    """
+    return limit_blas(1)
 
 
 def _submit(

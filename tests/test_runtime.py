@@ -4,14 +4,17 @@ import io
 import multiprocessing
 import sys
 import threading
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from types import SimpleNamespace
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+import modelkit as mk
 from modelkit import runtime
 from modelkit.numerics import threads
 
@@ -96,3 +99,24 @@ def test_the_limit_on_blas_never_rises_and_is_restored_after_an_error(four_cores
     with pytest.raises(ZeroDivisionError), ThreadPoolExecutor(2) as pool, runtime.running(executor=pool):
         runtime.run_tasks(lambda k: 1 / k, range(9), "")
     assert blas_threads() == {4}
+
+
+def sampled_fits(executor=None):
+    rng = np.random.default_rng(0)
+    data = {"x": rng.random(400), "z": rng.random(400), "y": rng.normal(size=400), "count": rng.poisson(2, 400)}
+    brief, sites = {"draws": 20, "burnin": 5, "seed": 1}, {"estimator": "krige", "coords": ["x", "z"]}
+    covariance, few = mk.spatial.Exponential(range=0.2, nugget=0.1), {name: rows[:140] for name, rows in data.items()}
+    models = [
+        mk.Model("y ~ s(x, z, k=120)", data, method="MCMC", chains=2, **brief),
+        mk.Model("y ~ 1", few, covariance=covariance, method="MCMC", chains=2, **sites, **brief),
+        mk.Model("count ~ 1", few, covariance=covariance, family="poisson", method="MCML", **sites, **brief),
+    ]
+    with warnings.catch_warnings(action="ignore", category=mk.ModelWarning):  # the chains are short
+        return [model.fit(progress=False, executor=executor).params.tolist() for model in models]
+
+
+def test_a_seed_gives_one_chain_on_any_number_of_threads(four_cores):
+    with threadpool_limits(1, "blas"):
+        alone = sampled_fits()
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        assert sampled_fits() == alone == sampled_fits(pool)

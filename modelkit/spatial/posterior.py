@@ -1,31 +1,30 @@
-"""The posterior of a covariance's parameters, by Metropolis and Hastings's method.
+"""The posterior of a covariance's parameters, by the chains of `numerics/sampling.py`.
 
-β has a flat prior and is integrated out, and so is the field, exactly or through its standardised coordinates. The
-chain moves on φ, which is θ with the nugget on the log scale too. Proposals take turns: a random walk, and two
-independent draws from a t distribution, all shaped like the posterior.
+β has a flat prior and is integrated out, and so is the field, exactly or in non-centred form. The prior is stated for
+φ, which is θ with the nugget on the log scale too.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from modelkit.latent.noncentred import NonCentred
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.optimise import hessian, minimise
-from modelkit.runtime import progress_bar
+from modelkit.numerics.sampling import FieldValue, Student, Walker
 from modelkit.spatial.covariances import NUGGET, CovarianceModel, Key
-from modelkit.spatial.laplace import Counts
-from modelkit.spatial.likelihood import ExactLikelihood
+from modelkit.spatial.laplace import UNIT_PRECISION, Counts
+from modelkit.spatial.likelihood import ExactLikelihood, Observations
 from modelkit.spatial.parameters import Parameters
-from modelkit.spatial.sampling import FieldChain, Standardised
 from modelkit.spatial.vecchia import VecchiaLikelihood
 
 # The middle 95% of each log-normal prior: variances as shares of the data's, and the range of the sites' extent.
 DEFAULT_PRIORS = {"psill": (0.02, 10.0), "nugget": (0.002, 2.0), "range": (0.01, 1.0), "kappa": (0.25, 4.0)}
-T_DF = 4
+PROPOSAL_DF = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,16 +73,38 @@ class CovariancePrior:
         return float(phi[self._has_name("ratio")].sum() - np.sum(((phi - mean) / sd) ** 2) / 2)
 
 
-class State(NamedTuple):
-    """What a chain knows at one φ. `log_density` leaves out the remainder of a field of counts."""
+def non_centred(counts: Counts, working: Observations, model: CovarianceModel) -> NonCentred:
+    """β and the field, about kriging of the working response. `log_marginal` lacks the saturated likelihood."""
+    latent, weights = counts.latent_model(counts.root(model)), 1 / np.asarray(working.error_variance)
+    mode = latent.quadratic(np.zeros(latent.layout.size), working.y, weights).mode(UNIT_PRECISION)
+    log_marginal = -(mode.penalised_deviance + mode.factor.log_det) / 2
+    return NonCentred(latent, mode, log_marginal, (working.y + counts.offset, weights))
 
-    log_density: float
-    coef: FloatArray = np.zeros(0)  # for Gaussian data, β given φ is N(coef, root·root')
-    root: FloatArray = np.zeros((0, 0))
-    field: Standardised | None = None
+
+@dataclass(frozen=True, eq=False)
+class NormalTrend:
+    """For Gaussian data, β given φ is N(coef, root·root')."""
+
+    coef: FloatArray
+    root: FloatArray
+    log_marginal: float
+
+    is_normal = True
+
+    @property
+    def noise_size(self) -> int:
+        return len(self.coef)
+
+    def field(self, z: FloatArray) -> FieldValue:
+        return FieldValue(z, self.coef + self.root @ z)
+
+    def slope(self, field: FieldValue) -> FloatArray:
+        return np.zeros(self.noise_size)
 
 
-class Chain(NamedTuple):
+class KrigingDraws(NamedTuple):
+    """One chain."""
+
     theta: FloatArray  # one draw to a row
     coef: FloatArray
     predictors: dict[int, FloatArray]  # for counts: η less the offset, at the draws that are kept for prediction
@@ -97,27 +118,26 @@ class Posterior:
     likelihood: ExactLikelihood | VecchiaLikelihood
     counts: Counts | None = None
 
-    def model(self, phi: FloatArray) -> CovarianceModel:
-        return self.prior.parameters.model(self.prior.theta(phi))
-
-    def state(self, phi: FloatArray) -> State:
-        log_prior = self.prior.log_density(phi)
+    def given(self, phi: FloatArray, log_jacobian: float = 0.0) -> NormalTrend | NonCentred | None:
+        """The posterior of β, and for counts of the field too. None where φ is out of reach."""
+        log_prior = self.prior.log_density(phi) + log_jacobian
         if not math.isfinite(log_prior):
-            return State(-math.inf)
+            return None
+        model = self.prior.parameters.model(self.prior.theta(phi))
         try:
             if self.counts:
-                field = Standardised.at(self.counts, self.likelihood.data, self.model(phi))
-                return State(log_prior + field.log_marginal, field=field)
-            trend = self.likelihood.trend(self.model(phi))
+                field = non_centred(self.counts, self.likelihood.data, model)
+                return replace(field, log_marginal=log_prior + field.log_marginal)
+            trend = self.likelihood.trend(model)
         except np.linalg.LinAlgError:
-            return State(-math.inf)
-        return State(log_prior - trend.minus_log_likelihood(restricted=True), trend.coef, trend.root)
+            return None
+        return NormalTrend(trend.coef, trend.root, log_prior - trend.minus_log_likelihood(restricted=True))
 
     def peak(self) -> tuple[FloatArray, FloatArray]:
         """The mode of φ, and the covariance of the normal approximation there."""
 
         def objective(phi: FloatArray) -> float:
-            return -self.state(phi).log_density
+            return -given.log_marginal if (given := self.given(phi)) else math.inf
 
         best = minimise(objective, self.prior.start(), tolerance=1e-4, max_iterations=50)
         if not math.isfinite(best.value):
@@ -130,99 +150,39 @@ class Posterior:
 
 
 @dataclass(frozen=True, eq=False)
-class Sampler:
-    posterior: Posterior
-    centre: FloatArray
-    covariance: FloatArray
-    draws: int
-    burnin: int
-    keep_every: int  # of the draws, for prediction
-
-    def __call__(self, rng: np.random.Generator) -> Chain:
-        posterior = self.posterior
-        proposal = first = _Proposal.around(self.centre, self.covariance, posterior.prior.is_nugget)
-        phi, _ = proposal.draw(self.centre, False, rng)
-        if not math.isfinite((state := posterior.state(phi)).log_density):
-            phi, state = self.centre, posterior.state(self.centre)
-        field = FieldChain.start(state.field) if state.field else None
-        path, coefs, predictors = [], [], {}
-        with progress_bar(self.burnin + self.draws, "Sampling") as advance:
-            for iteration in range(-self.burnin, self.draws):
-                if len(phi):
-                    phi, state = self._metropolis(phi, state, field, proposal, iteration % 3 == 0, rng)
-                if field and state.field:
-                    field.move(state.field, rng, tune=iteration < 0)
-                    coefs.append(state.field.coefficients(field.z)[: state.field.counts.X.shape[1], 0])
-                    if iteration >= 0 and iteration % self.keep_every == 0:
-                        predictors[iteration] = state.field.predictor(field.z)[:, 0]
-                else:
-                    coefs.append(state.coef + state.root @ rng.standard_normal(len(state.coef)))
-                path.append(phi)
-                if iteration < 0 and len(path) >= 100 and iteration % 100 == 99:
-                    proposal = first.adapted(np.array(path[len(path) // 5 :]))
-                advance(1)
-        theta = np.array([posterior.prior.theta(phi) for phi in path[self.burnin :]])
-        return Chain(theta, np.array(coefs[self.burnin :]), predictors)
-
-    def _metropolis(
-        self,
-        phi: FloatArray,
-        state: State,
-        field: FieldChain | None,
-        proposal: "_Proposal",
-        walk: bool,
-        rng: np.random.Generator,
-    ) -> tuple[FloatArray, State]:
-        """One step in φ. A field of counts keeps its z."""
-        ahead, log_ratio = proposal.draw(phi, walk, rng)
-        trial = self.posterior.state(ahead)
-        log_ratio += trial.log_density - state.log_density
-        remainder = float(trial.field.remainder(field.z)[0][0]) if field and trial.field else 0.0
-        if not -rng.exponential() < log_ratio + remainder - (field.remainder if field else 0):
-            return phi, state
-        if field:
-            field.remainder = remainder
-        return ahead, trial
-
-
-@dataclass(frozen=True, eq=False)
-class _Proposal:
-    """Shaped like the posterior of ψ, which is φ with log(nugget + its mode) in place of log(nugget).
+class KrigingTarget:
+    """The posterior of u, which is φ with log(nugget + its mode) in place of log(nugget).
 
     The data cannot tell one small nugget from another, so its logarithm has a long tail, in which a chain would stick.
     """
 
+    posterior: Posterior
     shift: FloatArray  # the log of the nugget's mode, and −∞ for the other parameters
-    centre: FloatArray
-    covariance: FloatArray
+    reference: Student
 
     @staticmethod
-    def around(mode: FloatArray, covariance: FloatArray, is_nugget: BoolArray) -> "_Proposal":
+    def around_peak(posterior: Posterior) -> "KrigingTarget":
+        (mode, covariance), is_nugget = posterior.peak(), posterior.prior.is_nugget
         shift, slopes = np.where(is_nugget, mode, -np.inf), np.where(is_nugget, 0.5, 1)
-        return _Proposal(shift, np.logaddexp(mode, shift), covariance * np.outer(slopes, slopes))
+        reference = Student(np.logaddexp(mode, shift), covariance * np.outer(slopes, slopes), PROPOSAL_DF)
+        return KrigingTarget(posterior, shift, reference)
 
-    def adapted(self, path: FloatArray) -> "_Proposal":
-        """The path's own mean and covariance, with these counting as 50 draws."""
-        path = np.logaddexp(path, self.shift)
-        share, deviations = len(path) / (len(path) + 50), path - path.mean(axis=0)
-        covariance = share * deviations.T @ deviations / len(path) + (1 - share) * self.covariance
-        return _Proposal(self.shift, share * path.mean(axis=0) + (1 - share) * self.centre, covariance)
+    def phi(self, u: FloatArray) -> FloatArray:
+        return np.asarray(u + np.log1p(-np.exp(self.shift - u)))
 
-    @cached_property
-    def _root(self) -> FloatArray:
-        return np.linalg.cholesky(self.covariance)
+    def given(self, u: FloatArray) -> NormalTrend | NonCentred | None:
+        if (u <= self.shift).any():  # a negative nugget
+            return None
+        phi = self.phi(u)
+        return self.posterior.given(phi, log_jacobian=float(np.sum(u - phi)))  # dφ/du = exp(u − φ)
 
-    def draw(self, phi: FloatArray, walk: bool, rng: np.random.Generator) -> tuple[FloatArray, float]:
-        """A new φ, with NaN for a negative nugget, and log q(old | new) − log q(new | old)."""
-        old, step = np.logaddexp(phi, self.shift), self._root @ rng.standard_normal(len(phi))
-        if walk:
-            new, log_ratio = old + 2.2 / math.sqrt(len(phi)) * step, 0.0
-        else:
-            new = self.centre + step / math.sqrt(rng.chisquare(T_DF) / T_DF)
-            log_ratio = self._log_density(old) - self._log_density(new)
-        ahead = new + np.log1p(-np.exp(self.shift - new))
-        return ahead, log_ratio + float(np.sum((phi - old) - (ahead - new)))  # the Jacobians: dψ/dφ = exp(φ − ψ)
-
-    def _log_density(self, psi: FloatArray) -> float:
-        distance = np.linalg.solve(self._root, psi - self.centre)
-        return -(T_DF + len(psi)) / 2 * math.log1p(float(distance @ distance) / T_DF)
+    def chain(
+        self, draws: int, burnin: int, keep_every: int, rng: np.random.Generator, advance: Callable[[int], object]
+    ) -> KrigingDraws:
+        walker, width = Walker.start(self.given, self.reference, rng), self.posterior.likelihood.data.X.shape[1]
+        path, coefs, predictors = np.empty((draws, len(self.shift))), np.empty((draws, width)), {}
+        for draw in walker.walk(draws, burnin, advance, is_rough=True):
+            path[draw], coefs[draw] = walker.u, walker.field.x[:width]
+            if isinstance(walker.given, NonCentred) and draw % keep_every == 0:
+                predictors[draw] = walker.given.model.columns @ walker.field.x
+        return KrigingDraws(self.posterior.prior.theta(self.phi(path)), coefs, predictors)

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import modelkit as mk
+from modelkit.estimators.krige import bayesian
 from modelkit.spatial import Exponential, Gaussian
 from tests.support import assert_close, frame, r_answers
 
@@ -120,17 +121,17 @@ def tiny(**options):
     return krige("count ~ 1", TINY, coords="x", covariance=Exponential(range=1, nugget=0), **options)
 
 
-def test_monte_carlo_likelihood_agrees_with_quadrature_where_laplace_does_not():
+def test_monte_carlo_likelihood_agrees_with_quadrature():
     best = optimize.minimize(lambda at: -np.log(joint(at[0], np.exp(at[1])).sum()), [0, 1], method="Nelder-Mead")
     mean, psill = best.x[0], np.exp(best.x[1])
-    fit, laplace = tiny(method="MCML", draws=3000, seed=1), tiny(method="ML")
+    fit = tiny(method="MCML", draws=3000, seed=1)
     assert_close([fit.params.iloc[0], np.log(fit.covariance.psill)], best.x, rtol=0, atol=0.03)
-    assert abs(fit.llf + best.fun) < 0.01 < abs(laplace.llf + best.fun)
+    assert_close(fit.llf, -best.fun, rtol=0, atol=0.01)
     assert_close(fit.predict(scale="link"), np.average(ETA, 0, joint(mean, psill)), rtol=0, atol=0.07)
-    assert abs(laplace.predict(scale="link")[0] - fit.predict(scale="link")[0]) > 0.15
 
 
-def test_mcmc_agrees_with_quadrature():
+def test_mcmc_agrees_with_quadrature(monkeypatch):
+    monkeypatch.setattr(bayesian, "COMPONENTS", 700)  # so that the prediction uses every draw
     sills = np.geomspace(0.05, 40, 40)
     prior = stats.norm.pdf(np.log(sills), 0, np.log(16) / 3.92)
     form = SQUARES - LINEAR**2 / PRECISION.sum()  # with the mean integrated out

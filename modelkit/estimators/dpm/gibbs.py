@@ -14,7 +14,7 @@ from scipy import special
 from modelkit.estimators.mixture.sample import k_means, label_means, label_sums
 from modelkit.numerics.arrays import FloatArray, IntArray
 from modelkit.numerics.normal_mixture import Normals, stick_weights
-from modelkit.runtime import progress_bar
+from modelkit.runtime import progress_bar, repeatably
 
 FIRST_CLUSTERS = 6
 
@@ -48,21 +48,37 @@ def sample_posterior(
     means = label_means(points, labels, count)
     alpha = prior.concentration if isinstance(prior.concentration, float) else 1.0
     kept = []
-    with progress_bar(burnin + draws, "Gibbs") as advance:
-        for sweep in range(burnin + draws):
-            order = _swap_neighbours(np.bincount(labels, minlength=count), alpha, sweep % 2, rng)
-            labels, means = order[labels], means[order]
-            sizes = np.bincount(labels, minlength=count)
-            if not isinstance(prior.concentration, float):
-                alpha = _draw_concentration(sizes, alpha, *prior.concentration, rng)
-            covariances = _draw_covariances(points - means[labels], labels, sizes, prior, rng)
-            means = _draw_means(label_sums(points, labels, count), sizes, covariances, prior, rng)
-            normals = Normals(_draw_weights(sizes, alpha, rng), means, covariances)
-            labels, llf = _draw_labels(points, normals, rng)
-            if sweep >= burnin:  # a copy leaves the factorisations behind
-                kept.append(Draw(Normals(normals.weights, means, covariances), sizes, alpha, llf))
+    with repeatably(), progress_bar(burnin + draws, "Gibbs") as advance:
+        for step in range(burnin + draws):
+            labels, draw = sweep(points, labels, means, alpha, prior, step % 2, rng)
+            means, alpha = draw.normals.means, draw.concentration
+            if step >= burnin:
+                kept.append(draw)
             advance(1)
     return kept
+
+
+def sweep(
+    points: FloatArray,
+    labels: IntArray,
+    means: FloatArray,
+    alpha: float,
+    prior: MixturePrior,
+    first_swapped: int,
+    rng: np.random.Generator,
+) -> tuple[IntArray, Draw]:
+    """Each move in turn. Returns the new labels too."""
+    count = prior.truncation
+    order = _swap_neighbours(np.bincount(labels, minlength=count), alpha, first_swapped, rng)
+    labels, means = order[labels], means[order]
+    sizes = np.bincount(labels, minlength=count)
+    if not isinstance(prior.concentration, float):
+        alpha = _draw_concentration(sizes, alpha, *prior.concentration, rng)
+    covariances = _draw_covariances(points - means[labels], labels, sizes, prior, rng)
+    means = _draw_means(label_sums(points, labels, count), sizes, covariances, prior, rng)
+    weights = _draw_weights(sizes, alpha, rng)
+    labels, llf = _draw_labels(points, Normals(weights, means, covariances), rng)
+    return labels, Draw(Normals(weights, means, covariances), sizes, alpha, llf)  # anew, without its factorisations
 
 
 def _later(sizes: IntArray) -> IntArray:

@@ -16,7 +16,7 @@ from modelkit.formula.design import Design
 from modelkit.latent.columns import Columns
 from modelkit.latent.hyperposterior import Hyperposterior, Point
 from modelkit.latent.inla import Integral, integrate
-from modelkit.latent.mcmc import Bridge, Target, run_chains
+from modelkit.latent.mcmc import Bridge, Target, sample_latent
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.marginals import LARGEST_SKEWNESS, Marginals
@@ -180,7 +180,9 @@ def _sample(problem: _Problem) -> McmcResults:
     count, draws, rng = options.chains or CHAINS, options.draws or DRAWS, generator(options.seed)
     width = len(structure.transform) + len(problem.priors.gammas)
     require_memory(count * draws * (6.0 * width + 60), f"{count:,} chains of {draws:,} draws", "Ask for fewer.")
-    chains, thinning = run_chains(target, rng.spawn(count), draws, BURNIN if options.burnin is None else options.burnin)
+    chains, thinning = sample_latent(
+        target, rng.spawn(count), draws, BURNIN if options.burnin is None else options.burnin
+    )
     u, psi, log_targets, parametric, kept, means = zip(*chains, strict=True)
     mean, latent, variances = np.mean(means, axis=0), np.vstack(kept), np.exp(-np.array(psi))
     latent += mean - latent.mean(axis=0)  # thinned draws are centred on the mean of all

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from modelkit.formula.design import Design
 from modelkit.formula.recipe import RowInput
 from modelkit.formula.terms import Formula
 from modelkit.results.estimator import Abilities, Estimator
-from modelkit.runtime import MOST_SWEEPS, Seed, generator
+from modelkit.runtime import MOST_SWEEPS, Seed, generator, repeatably
 from modelkit.smooths.reading import read_terms
 from modelkit.smooths.spec import Spec
 
@@ -130,7 +131,8 @@ class AdditiveModel(Estimator):
         if self._is_bayesian:
             from modelkit.estimators.gam.bayesian import fit_posterior
 
-            return fit_posterior(design, self, specs, family)
+            with repeatably() if self.method == "MCMC" else nullcontext():
+                return fit_posterior(design, self, specs, family)
         return fit_by_criterion(design, self, *assemble(design, specs, family), self.method)
 
     def _specs(self, formula: Formula) -> list[Spec]:

@@ -22,11 +22,11 @@ from modelkit.numerics.marginals import Marginals
 from modelkit.report.numbers import format_number
 from modelkit.results.base import Parts
 from modelkit.results.posterior import SampledResults, parameter_names
-from modelkit.runtime import generator, run_tasks
+from modelkit.runtime import generator, run_chains, run_tasks
 from modelkit.spatial.laplace import Counts, LaplaceLikelihood
 from modelkit.spatial.likelihood import ExactLikelihood, Observations
 from modelkit.spatial.parameters import Parameters
-from modelkit.spatial.posterior import DEFAULT_PRIORS, Chain, CovariancePrior, Posterior, Sampler
+from modelkit.spatial.posterior import DEFAULT_PRIORS, CovariancePrior, KrigingDraws, KrigingTarget, Posterior
 from modelkit.spatial.surface import Surface, Targets, likelihood_of
 
 if TYPE_CHECKING:
@@ -131,7 +131,7 @@ def _prior(options: "Kriging", parameters: Parameters, theta: FloatArray) -> Cov
     return CovariancePrior(parameters, options.priors or {}, theta)
 
 
-def _sample(options: "Kriging", posterior: Posterior, components: int) -> list[Chain]:
+def _sample(options: "Kriging", posterior: Posterior, components: int) -> list[KrigingDraws]:
     chains, draws, burnin = (
         options.chains or 4,
         options.draws or 1000,
@@ -141,11 +141,13 @@ def _sample(options: "Kriging", posterior: Posterior, components: int) -> list[C
     require_memory(
         chains * (burnin + draws) * (6.0 * width + 60), f"{chains:,} chains of {draws:,} draws", "Ask for fewer."
     )
-    sampler = Sampler(posterior, *posterior.peak(), draws, burnin, max(chains * draws // components, 1))
-    return run_tasks(sampler, generator(options.seed).spawn(chains), "Chains")
+    chain = partial(KrigingTarget.around_peak(posterior).chain, draws, burnin, max(chains * draws // components, 1))
+    return run_chains(chain, generator(options.seed).spawn(chains), burnin + draws)
 
 
-def _posterior_fields(survey: Survey, prior: CovariancePrior, chains: list[Chain]) -> tuple[FloatArray, dict[str, Any]]:
+def _posterior_fields(
+    survey: Survey, prior: CovariancePrior, chains: list[KrigingDraws]
+) -> tuple[FloatArray, dict[str, Any]]:
     """The median of θ, and the fields of the results that describe the draws."""
     parameters = prior.parameters
     theta, coef = np.array([chain.theta for chain in chains]), np.array([chain.coef for chain in chains])
@@ -197,7 +199,7 @@ def sample_counts(options: "Kriging", survey: Survey, family: Family, outcome: O
     )._judged()
 
 
-def _given_field(counts: Counts, parameters: Parameters, chain: Chain) -> list[Surface]:
+def _given_field(counts: Counts, parameters: Parameters, chain: KrigingDraws) -> list[Surface]:
     """Once the linear predictor at the sites has been drawn, the rest is Gaussian kriging."""
     models = {position: parameters.model(chain.theta[position]) for position in chain.predictors}
     return [Surface(model, counts.exact_values(model, chain.predictors[at])) for at, model in models.items()]

@@ -1,6 +1,7 @@
 """The options of kriging, and the choice among its methods."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +23,7 @@ from modelkit.formula.terms import Formula
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.least_squares import least_squares
 from modelkit.results.estimator import Abilities, Estimator
-from modelkit.runtime import Seed, generator
+from modelkit.runtime import Seed, generator, repeatably
 from modelkit.spatial.covariances import CovarianceModel
 from modelkit.spatial.parameters import free_keys
 from modelkit.spatial.posterior import DEFAULT_PRIORS
@@ -137,7 +138,7 @@ class Kriging(Estimator):
     def fit(self, design: Design) -> FieldResults:
         neighbors = self.neighbors if self.neighbors and self.neighbors < design.n else None
         self._require_memory(design.n, neighbors)
-        with explaining_singularity():
+        with explaining_singularity(), repeatably() if self.method in ("MCMC", "MCML") else nullcontext():
             if self.family == "gaussian":
                 survey = self._survey(design, design.y, lambda: least_squares(design.matrix, design.y_less_offset).coef)
                 if self._model.nugget == 0:
