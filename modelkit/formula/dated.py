@@ -16,7 +16,7 @@ from modelkit.numerics.arrays import FloatArray
 NO_ZONE: Final = "no zone"
 Dated: TypeAlias = Calendar | Literal["no zone"] | None  # None for what is not dates
 
-_KEEP_DATES = frozenset(["I", "c", "seq", "min", "max", "mean", "median", "quantile", "pmin", "pmax"])
+_KEEP_DATES = frozenset(["I", "c", "seq", "min", "max", "mean", "median", "quantile", "pmin", "pmax", "ifelse"])
 
 
 def calendar_in(node: Node, frame: Frame) -> Dated:

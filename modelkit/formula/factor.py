@@ -97,8 +97,8 @@ def has_long_numbers(values: NDArray[Any]) -> bool:
     """Whether some are so large that a float cannot tell one whole number from the next."""
     if values.dtype.kind not in "iuf":
         return False
-    large = values[(values >= 2**53) | (values <= -(2**53))]
-    return bool(np.isfinite(large).any())
+    large = np.abs(values) >= 2**53
+    return bool(large.any() and np.isfinite(values[large]).any())
 
 
 def label_of(value: object) -> str:

@@ -236,7 +236,7 @@ def is_dates(column: Column) -> TypeGuard[NDArray[np.datetime64]]:
 
 def _for_pandas(column: Column, calendar: Calendar | None) -> Any:
     if isinstance(column, np.ma.MaskedArray):
-        return pd.array(column.tolist(), dtype=object if column.dtype.kind == "O" else None)
+        return pd.array(column.tolist(), dtype={"i": "Int64", "u": "UInt64"}.get(column.dtype.kind, object))
     if not isinstance(column, Factor):
         return column if calendar is None else in_calendar(column, calendar)
     return column.codes == 1 if column.origin == "logical" and not column.missing.any() else column.to_pandas()

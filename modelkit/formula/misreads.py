@@ -21,6 +21,8 @@ _INVISIBLE = re.compile("[\xad\u200b-\u200f\u2060\ufeff]")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[-+]?(\d*|\d{1,3}([. '’\xa0\u202f]\d{3})+),\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(([,. '’\xa0\u202f]\d{3})+|(,\d\d)+,\d{3})(\.\d+)?")
+_OTHER_MINUS = re.compile(r"[−–][\d.]+|\([\d.]+\)|[\d.]+-")
+_MARKUP = re.compile(r"</?[a-z]+ ?/?>|&nbsp;|\x1b\[[\d;]*m|^\*\*(?=\w)|(?<=\w)\*\*$")
 _DECORATION = re.compile(r"""^[\s="'($€£¥<>−–]+|[\s"')$€£¥%*]+$|(?<=\d)-$|(?<=^-)[$€£¥]""")
 _MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
 _DAYS = [
@@ -115,7 +117,7 @@ def warn_of_misread_text(label: str, factor: Factor) -> None:
         cause = "Its values look like dates: for a trend, convert them with pandas.to_datetime."
     elif is_varied and (unit := _common_unit(factor)):
         cause = _remove_unit(unit)
-    elif _mostly_numbers(factor) and (is_varied or any(map(_DECIMAL_COMMA.fullmatch, sample))):
+    elif _mostly_numbers(factor) and (is_varied or _has_misread_number(factor)):
         if all(level.isdigit() for level in sample):  # codes
             return
         cause = explain_text(label, factor)
@@ -124,6 +126,17 @@ def warn_of_misread_text(label: str, factor: Factor) -> None:
     warn(
         f"{label} is text, such as {sample[len(sample) // 2][:40]!r}, so each of its {len(factor.levels)} values is a "
         f"level. {cause} If they are categories, write factor({label})."
+    )
+
+
+def _has_misread_number(factor: Factor) -> bool:
+    """Among a few numbers: one in a foreign notation, or a single cell with a word. A band such as "3+" is neither."""
+    counts = np.bincount(factor.codes + 1, minlength=len(factor.levels) + 1)[1:]
+    return any(
+        _DECIMAL_COMMA.fullmatch(level)
+        or _OTHER_MINUS.fullmatch(level)
+        or (count == 1 and len(factor) > 10 and re.search("[A-Za-z]{2}", level))
+        for level, count in zip(factor.levels, counts, strict=True)
     )
 
 
@@ -159,7 +172,7 @@ def warn_of_missing_marks(label: str, factor: Factor) -> None:
     if marks:
         warn(
             f"{label} is text, and has {listing(marks)} among its levels. If that marks missing values, read the file "
-            f"with na_values={marks}. If it is a category, write factor({label})."
+            f"with na_values={marks}. If it is a category, say so with .astype('category')."
         )
 
 
@@ -252,6 +265,8 @@ def explain_text(label: str, factor: Factor) -> str:
         )
     if label in words:
         causes.append("The header is repeated among the rows: drop those rows.")
+    elif totals := [word for word in words if _TOTAL.match(word)]:
+        causes.append(f"It also holds {totals[0]!r}, so there is probably a row of totals: drop it.")
     elif words and (measure := _WITH_A_UNIT.fullmatch(words[0].strip())):
         causes.append(_remove_unit(measure[1]))
     elif words:
@@ -260,7 +275,7 @@ def explain_text(label: str, factor: Factor) -> str:
         )
     if not causes and odd:
         causes.append(f"It has signs other than digits, as in {odd[0]!r}: remove them.")
-    return " ".join(causes) or "Convert it with pandas.to_numeric."
+    return " ".join(causes) or "Drop any row of units or notes, and convert it with pandas.to_numeric."
 
 
 def _sample(factor: Factor) -> tuple[str, ...]:
@@ -281,14 +296,14 @@ def warn_of_lookalike_levels(label: str, factor: Factor) -> None:
     """Warn of levels that are probably one level, typed in two ways."""
     if (joined := "".join(factor.levels)).isascii() and joined.isdigit():  # ids, of which there may be very many
         return
-    spellings = defaultdict(list)
+    spellings, has_markup = defaultdict(list), any(sign in joined for sign in ("<", "&", "\x1b", "**"))
     for level in factor.levels:
-        spellings[_as_it_looks(level)].append(level)
+        spellings[_as_it_looks(_MARKUP.sub("", level) if has_markup else level)].append(level)
     if len(spellings) < len(factor.levels):
         twins = next(levels for levels in spellings.values() if len(levels) > 1)
         warn(
-            f"{label} has levels that differ only in case, spaces, a final stop or encoding, such as {listing(twins)}. "
-            "They are treated as different; if they are the same, clean the column, as with "
+            f"{label} has levels that differ only in case, spaces, a final stop, markup or encoding, such as "
+            f"{listing(twins)}. They are treated as different; if they are the same, clean the column, as with "
             ".str.normalize('NFKC').str.strip(' .').str.lower()."
         )
 

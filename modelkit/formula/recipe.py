@@ -199,8 +199,12 @@ def as_numbers(subject: str, label: str, value: Variable) -> FloatArray:
     return value.mapped([level == "TRUE" for level in value.levels]) if isinstance(value, Factor) else numbers(value)
 
 
-def warn_of_bad_reading(data: Frame, values: Sequence[tuple[Node, Variable]], kept: BoolArray) -> None:
+def warn_of_bad_reading(
+    data: Frame, values: Sequence[tuple[Node, Variable]] = (), kept: BoolArray | None = None
+) -> None:
     """The signs of a badly read file among the numbers in use. The user's frame is looked at, not a resample of it."""
+    if kept is None:
+        kept = ~np.any([np.zeros(len(data), dtype=bool), *map(is_missing, data.columns.values())], axis=0)
     if data.source is None or not kept.any():
         return
     if shift := misreads.explain_shift(data.source):

@@ -3,7 +3,7 @@
 import sys
 import zlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -42,6 +42,8 @@ def as_series(values: Any) -> "pd.Series[Any]":
         return as_series(sys.modules["pyarrow"].chunked_array([values]))
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iu":
         return pd.Series(pd.arrays.IntegerArray(values.data, np.ma.getmaskarray(values)))
+    if isinstance(values, Iterator):
+        values = list(values)
     series: pd.Series[Any] = pd.Series(values)
     is_rounded = isinstance(values, list | tuple) and has_long_numbers(np.asarray(series))
     return pd.Series(values, dtype=object) if is_rounded else series
@@ -68,6 +70,10 @@ def _exact(values: Any) -> Any:
     is_foreign = type(values).__module__.partition(".")[0] in ("polars", "pyarrow")
     if not (is_foreign or isinstance(values, list | tuple | np.ma.MaskedArray)):
         return values
+    if isinstance(values, list) and values and type(values[0]) in (int, float):  # the usual case, made quick
+        plain = np.array(values)
+        if plain.dtype.kind in "if" and not has_long_numbers(plain):
+            return plain
     series = as_series(values)
     return series.values if isinstance(series.dtype, np.dtype) else series.array
 

@@ -12,10 +12,11 @@ from narwhals import dependencies as libraries
 from modelkit.errors import ModelError, counted, listing, warn
 from modelkit.formula.evaluate import Evaluator
 from modelkit.formula.factor import Factor
-from modelkit.formula.frame import Frame, as_floats, as_pandas, read_column, refuse_lazy
-from modelkit.formula.misreads import warn_of_lookalike_levels
+from modelkit.formula.frame import Frame, as_floats, read_column, refuse_lazy
+from modelkit.formula.misreads import warn_of_lookalike_levels, warn_of_missing_marks
 from modelkit.formula.nodes import Name, Node
-from modelkit.formula.recipe import as_numbers
+from modelkit.formula.recipe import as_numbers, warn_of_bad_reading
+from modelkit.formula.sources import as_series
 from modelkit.formula.terms import Formula, read_formula
 from modelkit.formula.values import Variable
 from modelkit.numerics.arrays import FloatArray, IntArray
@@ -262,7 +263,9 @@ def read(*arguments: object, data: object = None) -> Given:
     given = [argument for argument in arguments if argument is not None]
     if given and isinstance(given[0], str):
         formula, frame = formula_and_frame(given, data)
-        return _from_formula(formula, frame)
+        samples = _from_formula(formula, frame)
+        warn_of_bad_reading(frame)
+        return samples
     if data is not None or not given:
         raise ModelError("Pass samples, or a formula and then its data, as in ('y ~ group', data).")
     if len(given) == 1 and isinstance(given[0], Mapping):
@@ -314,6 +317,7 @@ def _from_formula(formula: Formula, frame: Frame) -> Given:
         if not isinstance(factor, Factor):
             raise ModelError(f"{node} has several columns, so it cannot name the groups.")
         warn_of_lookalike_levels(str(node), factor)
+        warn_of_missing_marks(str(node), factor)
         factors.append(factor)
     return replace(response, factor=reduce(crossed, factors), factor_name=name)
 
@@ -354,12 +358,7 @@ def _as_series(sample: Any, name: str) -> "pd.Series[Any]":
             f"{name} must be one column of values, not this {type(sample).__name__}. "
             "Pass a list, an array or a Series; or a formula first and then the data. Options go by keyword."
         )
-    arrow = libraries.get_pyarrow()
-    if arrow and isinstance(sample, arrow.Array | arrow.ChunkedArray):
-        return as_pandas(arrow.table({name: sample}))[name]
-    if libraries.is_polars_series(sample):
-        return as_pandas(sample.to_frame(name))[name]
-    return pd.Series(sample if isinstance(sample, np.ndarray | pd.Categorical) else list(sample))
+    return as_series(sample)
 
 
 def _title(node: Node) -> str:

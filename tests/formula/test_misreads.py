@@ -68,7 +68,7 @@ def test_a_dot_does_not_take_in_saved_row_numbers():
         mk.Model("waiting ~ .", read(DATA.to_csv()))
 
 
-@pytest.mark.parametrize("twin", ["Früh", " früh\xa0", "früh.", "fru\u0308h", "ｆrüh", "\u200bfrüh"])
+@pytest.mark.parametrize("twin", ["Früh", " früh\xa0", "früh.", "fru\u0308h", "ｆrüh", "\u200bfrüh", "<b>früh</b>"])
 def test_levels_typed_in_two_ways_warn(twin):
     with pytest.warns(mk.ModelWarning, match="differ only in case, spaces"):
         mk.Model("waiting ~ g", DATA.assign(g=["früh", twin, "spät", "spät"] * 10)).fit()
@@ -207,3 +207,18 @@ def test_no_bundled_data_set_looks_badly_read(name):
         for column in (column for column in each if each[column].nunique() > 1):
             recipe = Recipe(read_formula(f"~ `{column}`"))
             assert Design.build(recipe, Frame.of(each)).warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("odd", "words"),
+    [("−1", "signs"), ("(1)", "signs"), ("1,5", "decimal"), ("about 2", "also holds"), ("Total", "totals")],
+)
+def test_one_odd_cell_among_a_few_numbers_warns(odd, words):
+    assert words in warnings_of("waiting ~ k", DATA.assign(k=[odd, *"123" * 13]))
+
+
+def test_a_classical_test_by_formula_warns_too():
+    with pytest.warns(mk.ModelWarning, match="row of totals"):
+        mk.stats.t_test("~ waiting", pd.concat([DATA, DATA.sum().to_frame().T]))
+    with pytest.warns(mk.ModelWarning, match="na_values"):
+        mk.stats.kruskal_test("waiting ~ g", DATA.assign(g=list("ab?c") * 10))
