@@ -291,7 +291,10 @@ def _numbers(series: "pd.Series[Any]") -> NDArray[Any]:
     """Floats, unless they are whole numbers that floats would round."""
     present = series.notna().to_numpy()
     given, values = series[present], np.full(len(series), np.nan)
-    values[present] = floats = given.to_numpy(dtype=float)
+    try:
+        values[present] = floats = given.to_numpy(dtype=float)
+    except OverflowError:
+        raise ModelError("A column has numbers of over 300 digits. Rescale them, or give ids as text.") from None
     if not has_long_numbers(floats) or pd.api.types.infer_dtype(given) == "floating":
         return values
     if np.isinf(floats).any() or (floats % 1).any():

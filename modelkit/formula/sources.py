@@ -1,6 +1,5 @@
 """Any kind of frame as a pandas frame, and a watch on the columns of one that is too large to copy."""
 
-import sys
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -38,8 +37,8 @@ def as_series(values: Any) -> "pd.Series[Any]":
         return values
     if nw.dependencies.is_into_series(values):
         return _foreign(nw.from_native(values, series_only=True).to_frame().to_native()).iloc[:, 0]
-    if type(values).__module__.startswith("pyarrow"):  # narwhals knows only the chunked kind of Arrow array
-        return as_series(sys.modules["pyarrow"].chunked_array([values]))
+    if (arrow := nw.dependencies.get_pyarrow()) and isinstance(values, arrow.Array):
+        return as_series(arrow.chunked_array([values]))
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iu":
         return pd.Series(pd.arrays.IntegerArray(values.data, np.ma.getmaskarray(values)))
     if isinstance(values, Iterator):
@@ -70,7 +69,7 @@ def _exact(values: Any) -> Any:
     is_foreign = type(values).__module__.partition(".")[0] in ("polars", "pyarrow")
     if not (is_foreign or isinstance(values, list | tuple | np.ma.MaskedArray)):
         return values
-    if isinstance(values, list) and values and type(values[0]) in (int, float):  # the usual case, made quick
+    if isinstance(values, list) and set(map(type, values)) <= {int, float}:  # the usual case, made quick
         plain = np.array(values)
         if plain.dtype.kind in "if" and not has_long_numbers(plain):
             return plain
@@ -79,6 +78,10 @@ def _exact(values: Any) -> Any:
 
 
 def _foreign(data: Any) -> pd.DataFrame:
+    arrow = nw.dependencies.get_pyarrow()
+    repeats_names = arrow and isinstance(data, arrow.Table) and len(set(data.column_names)) < data.num_columns
+    if repeats_names or (arrow and isinstance(data, arrow.RecordBatch)):  # narwhals takes neither
+        return pd.DataFrame(data.to_pandas(integer_object_nulls=True))
     frame = nw.from_native(data, eager_only=True, pass_through=True)
     if not isinstance(frame, nw.DataFrame):
         steps = (step for step in ("compute", "collect", "to_frame") if hasattr(data, step))

@@ -46,6 +46,8 @@ FRAMES = {
     "polars": lambda: pl.DataFrame({**PLAIN, "id": ids()}),
     "polars, 128 bits": lambda: pl.DataFrame({**PLAIN, "id": pl.Series(ids(10**24), dtype=pl.Int128)}),
     "arrow": lambda: pa.table({**PLAIN, "id": ids()}),
+    "arrow batch": lambda: pa.record_batch({**PLAIN, "id": ids()}),
+    "arrow, a name twice": lambda: pa.table([PLAIN["y"], ids(), CODES, CODES], names=["y", "id", "k", "k"]),
     "arrow dictionary": lambda: pa.table({**PLAIN, "id": pa.array(ids()).dictionary_encode()}),
 }
 
