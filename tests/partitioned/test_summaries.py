@@ -44,6 +44,6 @@ def test_a_thinned_tally_keeps_its_ends_and_its_word(parts):
 def test_a_second_pass_makes_quantiles_exact(parts, share):
     x, probs = np.concatenate(parts), np.array([0, 1e-4, 0.02, 1 / 3, 0.5, 0.99, 1])
     moments, tally = reduce(plus, ((Moments.of(part), Tally.of(part)) for part in parts))
-    known = PartitionedKnown(moments, tally, lambda work: reduce(plus, map(work, parts)))
+    known = PartitionedKnown(moments, tally, 0, lambda work: reduce(plus, map(work, parts)))
     low, high = np.quantile(x, share)
     assert_close(known.quantiles(probs, low, high), np.quantile(x[(x >= low) & (x <= high)], probs), 1e-14)
