@@ -5,9 +5,14 @@ share of the deviance, of X'u and of X'WX, and the shares add up. All coefficien
 
 Most of a pass goes into X'WX. So a large problem starts from the fit to a sample of its rows, and takes its first
 steps with the sample's X'WX. It ends as any other does, with X'WX of all rows and a test of convergence.
+
+Under a link such as Poisson's identity, the maximum may lie on the edge of the valid means, where scoring gets stuck.
+Moving each response of 0 (or 1) a little inwards makes the deviance infinite on that edge. That is a logarithmic
+barrier, and as the move shrinks, the maxima lead to the true one from inside.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
 from operator import add
@@ -39,6 +44,7 @@ SAMPLE_SHARE = 10  # one row in so many
 # step is then too small to change X'WX, and saves a pass if it is taken as the last.
 SLACK, STILL = 100, 1e-5
 PATIENCE = 15  # iterations of Fisher scoring before Newton's method takes over
+BARRIERS = (1e-2, 1e-4, 1e-6, 1e-8)  # the shares of the way from a response to its starting mean
 
 
 @dataclass(frozen=True)
@@ -85,6 +91,7 @@ class Problem:
     matrix: ModelMatrix
     offset: FloatArray | None = None
     observed: bool = False  # whether W is the observed curvature −∂u/∂η, as in Newton's method, or the expected one
+    barrier: float = 0.0  # how far the responses at an end of their range are moved inwards
 
     def add_up(self, work: Callable[["Problem"], Total]) -> Total:
         """`work(problem)`, for a sum over rows. A problem of partitioned data adds it up over its partitions."""
@@ -101,7 +108,9 @@ class Problem:
         coef, passes, tolerance = near.coef, near.passes, SLACK * tolerance if near.is_settled else tolerance
         is_newton = self.family.is_canonical
         end = self._descend(coef, tolerance, 100 if is_newton else PATIENCE)
-        if not (end.converged or is_newton):  # the expected curvature is a poor guide here, as with a gross outlier
+        if self._has_barrier and (not end.converged or self.rows_on_edge(self.matrix.from_centred(end.coef))):
+            end = self._from_inside(end, tolerance)
+        elif not (end.converged or is_newton):  # the expected curvature is a poor guide here, as with a gross outlier
             newton = replace(self, observed=True)._descend(end.coef, tolerance)
             passes += end.iterations + newton.iterations
             end = self._descend(self._after_last_step(newton, tolerance)[0], tolerance)
@@ -121,7 +130,10 @@ class Problem:
         # Other rows are kept from the edge by a deviance that grows without limit.
         reaches_infinity = isinstance(family, InverseGaussian) and family.link is not IDENTITY
         can_reach = np.isin(y, family.mean_range) | reaches_infinity
-        return int((can_reach & ~np.isfinite(below + above)).sum())
+        is_near = ~np.isfinite(below + above)
+        if self._has_barrier:  # where the deviance is flat at the edge, the last barrier holds a mean further off
+            is_near |= np.abs(family.link.inverse(eta) - y) < 1e-6 * np.abs(self._inwards(self.outcome))
+        return int((can_reach & is_near & (self.outcome.weights > 0)).sum())
 
     def sample(self) -> IntArray | None:
         """One row at random from each run of SAMPLE_SHARE, the same every time; None if that would be too few."""
@@ -143,14 +155,44 @@ class Problem:
             return last, end.state.deviance - end.step.gain
         return end.coef, end.state.deviance
 
+    # A maximum on the edge
+
+    @property
+    def _has_barrier(self) -> bool:
+        return self.family.has_edge and isinstance(self.family, Binomial | Poisson)
+
+    def _inwards(self, outcome: Outcome) -> FloatArray:
+        """The way to its starting mean, for each response that a finite η can fit only on the edge."""
+        on_edge = np.isin(outcome.y, self.family.mean_range) & np.isfinite(self.family.link.link(outcome.y))
+        return np.where(on_edge, self.family.start(outcome) - outcome.y, 0)
+
+    def _from_inside(self, stuck: Descent[Totals, LeastSquares], tolerance: float) -> Descent[Totals, LeastSquares]:
+        """Newton's method under each barrier in turn. It starts afresh if it can, since it is slow to leave an edge."""
+        coef, iterations = stuck.coef, stuck.iterations
+        with suppress(ModelError):
+            coef = valid_start(self.family, None, self._regression_from, self._starting_mean, self._totals)[0]
+        for barrier in BARRIERS:
+            rough = max(tolerance, 1e-6 * barrier)
+            end = replace(self, observed=True, barrier=barrier)._descend(coef, rough)
+            coef, iterations = end.coef, iterations + end.iterations
+        if not self.rows_on_edge(self.matrix.from_centred(coef)):
+            last = self._descend(coef, tolerance)
+            return last._replace(iterations=iterations + last.iterations)
+        last = self._descend(coef, tolerance, max_iterations=1)  # for X'WX. Its step would lead onto the edge.
+        step = last.step._replace(change=np.zeros(len(coef)), gain=0.0)
+        return Descent(coef, last.state, step, iterations, end.converged)
+
     # One iteration
 
     def _terms(self, rows: slice, eta: FloatArray) -> RowTerms:
-        terms = self.family.row_terms(self.outcome.take(rows), eta)
+        outcome = self.outcome.take(rows)
+        if self.barrier:
+            outcome = replace(outcome, y=outcome.y + self.barrier * self._inwards(outcome))
+        terms = self.family.row_terms(outcome, eta)
         if not self.observed:
             return terms
-        # Weights must be positive; and near an edge it is the expected ones, growing, that keep the steps inside.
-        least = terms.weights if self.family.has_edge else 0.01 * terms.weights
+        # Weights must be positive; and with no barrier, the expected ones, growing near an edge, keep the steps inside.
+        least = terms.weights * (self.barrier / 100 or (1 if self.family.has_edge else 0.01))
         return terms._replace(weights=np.fmax(observed_information(self.family, terms, eta), least))
 
     def predictor(self, block: RowBlock, coef: FloatArray) -> FloatArray:

@@ -76,16 +76,16 @@ class PartitionedProblem(Problem):
         return PartitionedProblem(family, cast(Outcome, totals), cast(ModelMatrix, design.matrix))
 
     def add_up(self, work: Callable[[Problem], Total]) -> Total:
-        local = partial(_part_problem, self.family, self.observed)
+        local = partial(_part_problem, self.family, self.observed, self.barrier)
         return cast(PartitionedMatrix, self.matrix).add_up(lambda part: work(local(part)))
 
     def passes(self, regression: Callable[[Problem], Regression]) -> Passes:
-        local = partial(_part_problem, self.family, self.observed)
+        local = partial(_part_problem, self.family, self.observed, self.barrier)
         return PartitionedPasses(cast(PartitionedMatrix, self.matrix), lambda part: regression(local(part)))
 
     def sample(self) -> None:
         """To draw one would cost as much as an iteration."""
 
 
-def _part_problem(family: Family, observed: bool, part: Part) -> Problem:
-    return _PartProblem(family, outcome_of(part, family), part.matrix, part.offset, observed)
+def _part_problem(family: Family, observed: bool, barrier: float, part: Part) -> Problem:
+    return _PartProblem(family, outcome_of(part, family), part.matrix, part.offset, observed, barrier)

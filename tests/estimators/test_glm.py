@@ -228,3 +228,44 @@ def test_under_separation_a_profile_interval_has_one_end():
 def test_a_robust_fit_has_no_profile():
     with pytest.raises(ModelError, match="trusts the likelihood"):
         Model("k ~ x", DATA, family="poisson", cov_type="HC0").fit().conf_int(method="profile")
+
+
+EDGES = [("binomial", "log", -np.inf, 0), ("binomial", "identity", 0, 1)]
+EDGES += [("poisson", "identity", 0, np.inf), ("poisson", "sqrt", 0, np.inf)]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("family", "link", "lowest", "highest"), EDGES)
+def test_a_maximum_on_the_edge_is_that_of_a_constrained_search(family, link, lowest, highest, seed):
+    rng = np.random.default_rng(seed)
+    x, z = rng.random(30), rng.normal(0, 1.5, 30)
+    y = rng.binomial(1, special.expit(1 + 2 * z)) if family == "binomial" else rng.poisson(np.exp(1.2 * z - 0.5))
+    with pytest.warns(ModelWarning, match="on the edge"):
+        fit = Model("y ~ x + z", {"x": x, "z": z, "y": y}, family=family, link=link).fit()
+    X = np.column_stack([np.ones(30), x, z])
+
+    def means(coef):
+        mu = {"log": np.exp, "identity": np.positive, "sqrt": np.square}[link](X @ coef)
+        return np.clip(mu, 1e-12, 1 - 1e-12 if family == "binomial" else np.inf)
+
+    def deviance(coef):
+        mu = means(coef)
+        return 2 * np.sum(special.kl_div(y, mu) + (special.kl_div(1 - y, 1 - mu) if family == "binomial" else 0))
+
+    def gradient(coef):
+        mu = means(coef)
+        slope = {"log": mu, "identity": 1, "sqrt": 2 * X @ coef}[link]
+        return 2 * X.T @ (slope * (mu - y) / (mu * (1 - mu) if family == "binomial" else mu))
+
+    valid, start = optimize.LinearConstraint(X, lowest, highest), [min(highest - 0.5, 0.5), 0, 0]
+    best = optimize.minimize(deviance, start, method="SLSQP", jac=gradient, constraints=valid, tol=1e-12)
+    assert fit.converged
+    assert_close(fit.deviance, best.fun, 1e-6)
+    assert_close(fit.params, best.x, atol=1e-4)
+    assert np.isfinite([fit.aic, *fit.residuals("deviance"), *fit.residuals("pearson")]).all()
+
+
+def test_an_edge_where_the_deviance_is_flat_warns_too():
+    data = {"g": list("aaabbb"), "k": [0, 0, 0, 3, 4, 5]}
+    with pytest.warns(ModelWarning, match="edge of what the sqrt link allows in 3 rows"):
+        assert_close(Model("k ~ g", data, family="poisson", link="sqrt").fit().params, [0, 2], atol=1e-4)
