@@ -24,7 +24,7 @@ REPAIRED = 0.05  # to this one; nearer to singular, a few contrasts would decide
 
 
 @dataclass(frozen=True)
-class Step:
+class GeeStep:
     """The equations linearised at one β."""
 
     scale: float
@@ -34,9 +34,9 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Solved:
+class GeeSolution:
     shift: FloatArray  # from the start
-    step: Step
+    step: GeeStep
     floor: float
     converged: bool
 
@@ -58,7 +58,7 @@ class Equations:
     def _is_valid(self, working: Working) -> bool:
         return bool(np.isfinite(working.deviance + working.weights.sum() + self.scale(working)))
 
-    def step(self, working: Working, floor: float) -> Step:
+    def step(self, working: Working, floor: float) -> GeeStep:
         weights, root_weights, scale = self.outcome.weights, np.sqrt(working.weights), self.scale(working)
         joined = np.empty((self.panel.n, self.columns.shape[1] + 1), order="F")
         np.multiply(self.columns, root_weights[:, None], out=joined[:, :-1])
@@ -66,9 +66,9 @@ class Equations:
         standardised = joined[:, -1] / np.sqrt(weights * scale)
         moments = self.correlation.match_moments(self.panel, standardised, weights / weights.mean(), floor)
         white, _ = self.correlation.root(moments.free, self.panel).whiten(joined)
-        return Step(scale, moments, white, least_squares(white[:, :-1], white[:, -1]))
+        return GeeStep(scale, moments, white, least_squares(white[:, :-1], white[:, -1]))
 
-    def solve(self, eta: FloatArray) -> Solved:
+    def solve(self, eta: FloatArray) -> GeeSolution:
         """From the linear predictor of the fit under independence."""
 
         def at(shift: FloatArray) -> Working:
@@ -85,7 +85,7 @@ class Equations:
             move, variance = step.solution.coef, step.scale * self.outcome.weights.mean()
             rounding = 1e-28 * np.sum(working.weights * working.eta**2) / max(step.moments.margin, floor)
             if np.sum((step.white[:, :-1] @ move) ** 2) <= TOLERANCE**2 * variance + rounding:
-                return Solved(shift, step, floor, not step.solution.aliased.any())
+                return GeeSolution(shift, step, floor, not step.solution.aliased.any())
             if move @ last_move < -0.7 * (last_move @ last_move):  # the steps swing about the solution
                 share = max(share / 2, 0.1)
             trials = halved_steps(shift, share * move, at)
@@ -93,7 +93,7 @@ class Equations:
             if valid is None:
                 break
             (shift, working), last_move = valid, move
-        return Solved(shift, self.step(working, floor), floor, False)
+        return GeeSolution(shift, self.step(working, floor), floor, False)
 
 
 def cluster_scores(white: FloatArray, panel: Panel) -> FloatArray:

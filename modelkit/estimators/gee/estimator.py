@@ -11,7 +11,7 @@ from modelkit.correlation.panel import Panel
 from modelkit.correlation.serial import ARMA
 from modelkit.correlation.structures import Correlation, Independence
 from modelkit.errors import ModelError, warn
-from modelkit.estimators.gee.equations import Equations, Solved, Step, bias_reduced_scores, cluster_scores
+from modelkit.estimators.gee.equations import Equations, GeeSolution, GeeStep, bias_reduced_scores, cluster_scores
 from modelkit.estimators.gee.results import GeeResults
 from modelkit.estimators.glm import GeneralisedLinearModel
 from modelkit.families.family import make_family
@@ -115,7 +115,7 @@ class EstimatingEquations(Estimator):
             _effective_params=float(robust.variances().sum()) / (pearson / panel.n),
         )
 
-    def _covariance(self, step: Step, panel: Panel, robust: Covariance, dispersion: float) -> Covariance:
+    def _covariance(self, step: GeeStep, panel: Panel, robust: Covariance, dispersion: float) -> Covariance:
         bread = step.solution.unscaled
         if self.cov_type == "bias_reduced" and bread.root.size:
             return sandwich(bread, bias_reduced_scores(step.white, panel, bread))
@@ -141,7 +141,7 @@ class EstimatingEquations(Estimator):
             )
 
 
-def _doubts(solved: Solved, correlation: Correlation, panel: Panel) -> list[str]:
+def _doubts(solved: GeeSolution, correlation: Correlation, panel: Panel) -> list[str]:
     moments = solved.step.moments
     if moments.margin >= solved.floor:
         return correlation.doubts(moments.free, panel)
