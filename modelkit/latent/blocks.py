@@ -17,6 +17,7 @@ class Block:
     precision: Precision | None = None
     fixed: tuple[float, ...] = ()  # θ where it is given, and NaN where it is not; empty if none is
     prior: tuple[float, float] | None = None  # the shape and rate of a gamma prior on 1/variance, if one was named
+    is_scanned: bool = False  # whether a criterion may have several minima in its θ, as for any smooth
 
     # A flat block γ may hold the null space of a sparse penalty, whose other coefficients v are in block `partner`.
     # The term's true projection on that null space is then γ + overlap·v. If `is_centring`, it is constrained to 0.

@@ -13,8 +13,8 @@ from collections.abc import Callable
 import numpy as np
 
 from modelkit.latent.laplace import Laplace
-from modelkit.latent.model import LatentModel, find_mode
-from modelkit.latent.search import Choice, first_quadratic
+from modelkit.latent.model import LatentModel, Quadratic, find_mode
+from modelkit.latent.search import SAME_MINIMUM, Choice, first_quadratic, search
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.newton import newton_step
 from modelkit.runtime import progress_bar
@@ -27,8 +27,17 @@ PLAIN_STEPS = 500  # a small variance can need a hundred times as many
 
 
 def expectation_maximisation(model: LatentModel) -> Choice:
-    quadratic = first_quadratic(model)
-    start, lower, upper = model.layout.search_range(quadratic.gram)
+    """EM stays in the valley where it starts. If that is not the lowest, it runs again from a start in the lowest."""
+    quadratic, lowest = first_quadratic(model), search(model).point
+    for start in (model.layout.search_range(quadratic.gram)[0], np.floor(lowest.theta), lowest.theta):
+        found = _iterate(model, quadratic, start)
+        if found.point.value < lowest.value + SAME_MINIMUM:
+            break
+    return found
+
+
+def _iterate(model: LatentModel, quadratic: Quadratic, start: FloatArray) -> Choice:
+    _, lower, upper = model.layout.search_range(quadratic.gram)
 
     def e_step(theta: FloatArray, coef: FloatArray | None) -> Laplace:
         theta = np.clip(theta, lower, upper)

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from modelkit.latent.laplace import AtMode
-from modelkit.latent.model import Quadratic
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.bordered import Patch
 
@@ -18,7 +17,7 @@ DIFFERENCE_STEP = 1e-3
 
 
 @dataclass(frozen=True)
-class CrossValidation(AtMode):
+class GcvCriterion(AtMode):
     """GCV or UBRE at one θ. `value` is in the units of a log likelihood: (n/2)·log GCV, or (n/2)·UBRE."""
 
     @property
@@ -68,11 +67,10 @@ class CrossValidation(AtMode):
     @cached_property
     def hessian(self) -> FloatArray:
         """By central differences of the gradient, with the weights held as they are."""
-        mode = self.mode
-        local = Quadratic(self.model.layout, mode.coef, mode.gram, mode.penalty @ mode.coef, mode.deviance)
+        local = self.mode.local_quadratic()
 
         def gradient_at(theta: FloatArray) -> FloatArray:
-            return CrossValidation(self.model, local.mode(theta)).gradient
+            return GcvCriterion(self.model, local.mode(theta)).gradient
 
         steps = DIFFERENCE_STEP * np.eye(len(self.theta))
         hessian = np.array([gradient_at(self.theta + step) - gradient_at(self.theta - step) for step in steps])

@@ -16,7 +16,7 @@ from scipy.special import gammaln
 
 from modelkit.latent.laplace import Laplace
 from modelkit.latent.model import LatentModel, Quadratic, find_mode
-from modelkit.latent.search import first_quadratic
+from modelkit.latent.search import first_quadratic, minima
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.newton import NewtonEnd, minimise
 
@@ -60,21 +60,39 @@ class Hyperposterior:
     def peaks(self) -> tuple[list["Point"], bool]:
         """The modes that matter, the highest first, and whether the search for it converged.
 
-        The likelihood levels off as a variance nears zero, so a prior with a mode out there may raise a second one.
+        Each peak of the likelihood may make one. The likelihood also levels off as a variance nears zero, so a prior
+        with a mode out there may raise another.
         """
         found = [self.at(self._start()).climb()]
-        for k, prior_mode in enumerate(np.log(self.shapes / self.rates)):
-            best = min(found, key=lambda end: end.point.value).point
-            trial = best.moved(k, prior_mode) if prior_mode > best.theta[k] + 1 else None
-            if trial and trial.value < best.value + 5 * NEGLIGIBLE_DROP:
+
+        def climb_from(trial: Point | None) -> None:
+            if trial and trial.value < min(end.point.value for end in found) + 5 * NEGLIGIBLE_DROP:
                 end = trial.climb()
                 if all(np.abs(end.point.theta - other.point.theta).max() > 0.5 for other in found):
                     found.append(end)
+
+        for psi in self._likelihood_peaks():
+            climb_from(self.try_at(psi))
+        for k, prior_mode in enumerate(np.log(self.shapes / self.rates)):
+            best = min(found, key=lambda end: end.point.value).point
+            climb_from(best.moved(k, prior_mode) if prior_mode > best.theta[k] + 1 else None)
         found.sort(key=lambda end: end.point.value)
         highest = found[0].point.value
         peaks = [end.point for end in found if end.point.value < highest + NEGLIGIBLE_DROP]
         posterior = self._hastened(np.max([peak.laplace.theta for peak in peaks], axis=0), peaks[0].scale)
         return [replace(peak, posterior=posterior) for peak in peaks], found[0].converged
+
+    def _likelihood_peaks(self) -> list[FloatArray]:
+        """The ψ of each minimum of REML. A variance of zero gives way to the prior's mode."""
+        model = self.model
+        if not (len(self.shapes) and model.layout.scanned.size) or model.saturated.n <= model.layout.flat_size:
+            return []
+        try:
+            points = [choice.point for choice in minima(model)]
+        except np.linalg.LinAlgError:  # the priors may make a posterior of a likelihood that has no peak
+            return []
+        psis = [point.theta @ (self.loadings[:-1] == 1) - math.log(point.scale) for point in points if point.scale > 0]
+        return [np.minimum(psi, np.log(self.shapes / self.rates) + 1) for psi in psis]
 
     def _hastened(self, theta: FloatArray, scale: float) -> "Hyperposterior":
         """Without the corrections of stiff equations, if they change nothing even well beyond θ."""

@@ -66,6 +66,12 @@ class Layout:
         return np.concatenate([block.given_theta for block in self.blocks])
 
     @cached_property
+    def scanned(self) -> IntArray:
+        """The free hyperparameters along which a search looks for other minima."""
+        wanted = np.array([block.is_scanned for block in self.blocks])
+        return np.flatnonzero(wanted[self.owners] & np.isnan(self.given_theta))
+
+    @cached_property
     def constraints(self) -> FloatArray:
         """C, in Cx = 0."""
         return self.projections([j for j, block in enumerate(self.blocks) if block.is_centring])

@@ -119,6 +119,10 @@ class Mode:
     def penalised_deviance(self) -> float:
         return self.deviance + self.penalty.of(self.coef)
 
+    def local_quadratic(self) -> "Quadratic":
+        """The deviance near the mode, with the weights held as they are. There X'u = Sx."""
+        return Quadratic(self.penalty.layout, self.coef, self.gram, self.penalty @ self.coef, self.deviance)
+
 
 @dataclass(frozen=True)
 class Quadratic:

@@ -1,27 +1,32 @@
 """Choose the hyperparameters θ of a latent model by REML, ML or GCV."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
 
 from modelkit.errors import ModelError
-from modelkit.latent.gcv import CrossValidation
+from modelkit.latent.gcv import GcvCriterion
 from modelkit.latent.laplace import Laplace
 from modelkit.latent.model import LatentModel, Mode, Quadratic, find_mode
+from modelkit.latent.scan import dips
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.newton import minimise
 
-Point: TypeAlias = Laplace | CrossValidation
+Point: TypeAlias = Laplace | GcvCriterion
 Criterion: TypeAlias = Callable[[LatentModel, Mode], Point]
 
-CRITERIA: dict[str, Criterion] = {"REML": Laplace, "ML": partial(Laplace, restricted=False), "GCV": CrossValidation}
+CRITERIA: dict[str, Criterion] = {"REML": Laplace, "ML": partial(Laplace, restricted=False), "GCV": GcvCriterion}
 MOST_WORKING_MODELS = 8
 NO_EFFECT = 1e-4  # degrees of freedom
 ALL_BUT_NO_EFFECT = 0.02  # the same, where the search has run into its bound
 PLATEAU = 12.0  # this close to its upper bound, a log λ has almost no effect
+ROUGH = 3.0  # this far below its usual start, a log λ leaves nearly all of a spline's coefficients free
+WITHIN_REACH = 5.0  # a dip this far above the best minimum may yet lead below it
+SAME_MINIMUM = 1e-4  # values of the criterion that differ by less
 
 
 @dataclass(frozen=True)
@@ -41,19 +46,46 @@ def _descend(
     return Choice(end.point, end.converged, path)
 
 
-def search(model: LatentModel, method: str = "REML", start: Mode | None = None) -> Choice:
-    """Minimise the criterion by Newton's method. `start` may be the mode of a model that differs only a little."""
+def search(model: LatentModel, method: str = "REML", start: Mode | None = None, scan: bool = True) -> Choice:
+    """The lowest minimum of the criterion. `start` may be the mode of a model that differs only a little."""
+    return minima(model, method, start, scan)[0]
+
+
+def minima(model: LatentModel, method: str = "REML", start: Mode | None = None, scan: bool = True) -> list[Choice]:
+    """The local minima that Newton's method finds from its start and from the dips of a scan, the lowest first."""
     criterion = CRITERIA[method]
     if model.is_linear:
-        return _search_linear(model, criterion)
+        return _linear_minima(model, criterion, scan)
     first = first_quadratic(model)
     default, lower, upper = model.layout.search_range(first.gram)
-    theta, coef = _working_search(model, criterion, first) if start is None else (start.theta, start.coef)
-    point = criterion(model, find_mode(model, np.clip(theta, lower, upper), coef))
-    stranded = (point.theta > upper - PLATEAU) & (point.gradient > 0) & (lower < upper)
-    if stranded.any():  # the start has a variance at zero, where the slope is too slight to bring it back
-        point = move(criterion, point, np.where(stranded, np.maximum(default, upper - 1.5 * PLATEAU), point.theta))
-    return _descend(partial(move, criterion), point, lower, upper, tolerance=1e-7)
+
+    def descend_from(theta: FloatArray, coef: FloatArray | None) -> Choice:
+        point = criterion(model, find_mode(model, np.clip(theta, lower, upper), coef))
+        stranded = (point.theta > upper - PLATEAU) & (point.gradient > 0) & (lower < upper)
+        if stranded.any():  # the start has a variance at zero, where the slope is too slight to bring it back
+            point = move(criterion, point, np.where(stranded, np.maximum(default, upper - 1.5 * PLATEAU), point.theta))
+        return _descend(partial(move, criterion), point, lower, upper, tolerance=1e-7)
+
+    found = [descend_from(*(_working_search(model, criterion, first) if start is None else (start.theta, start.coef)))]
+    while scan and model.layout.scanned.size:  # the scan runs on the working model, and so needs no pass over the rows
+        best = found[0]
+        working = _Landscape(model, criterion, best.point.mode.local_quadratic(), tolerance=1e-6)
+        with suppress(np.linalg.LinAlgError):
+            own = working.descend(best.point.theta)
+            for rival in working.explore(own):
+                if rival is not own and rival.point.value < own.point.value + WITHIN_REACH:
+                    with suppress(np.linalg.LinAlgError):
+                        found = _joined(found, descend_from(rival.point.theta, rival.point.mode.coef))
+        if found[0] is best:
+            break
+    return found
+
+
+def _joined(found: list[Choice], new: Choice) -> list[Choice]:
+    """The minima in order. They are told apart by their values, since on a plateau θ could be anything."""
+    if not all(abs(new.point.value - old.point.value) > SAME_MINIMUM for old in found):
+        return found
+    return sorted([*found, new], key=lambda choice: choice.point.value)
 
 
 def move(criterion: Criterion, point: Point, theta: FloatArray) -> Point:
@@ -87,23 +119,55 @@ def first_quadratic(model: LatentModel) -> Quadratic:
     return quadratic
 
 
-def _search_quadratic(
-    model: LatentModel, criterion: Criterion, quadratic: Quadratic, start: FloatArray | None, tolerance: float
-) -> Choice:
-    default, lower, upper = model.layout.search_range(quadratic.gram)
-    start = default if start is None else np.clip(start, lower, np.maximum(default, upper - PLATEAU))
+@dataclass(frozen=True)
+class _Landscape:
+    """The criterion for a quadratic deviance."""
 
-    def at(theta: FloatArray) -> Point:
-        return criterion(model, quadratic.mode(theta))
+    model: LatentModel
+    criterion: Criterion
+    quadratic: Quadratic
+    tolerance: float
 
-    return _descend(lambda _, theta: at(theta), at(start), lower, upper, tolerance)
+    @cached_property
+    def ranges(self) -> FloatArray:
+        return self.model.layout.search_range(self.quadratic.gram)
+
+    def at(self, theta: FloatArray) -> Point:
+        return self.criterion(self.model, self.quadratic.mode(theta))
+
+    def descend(self, start: FloatArray | None) -> Choice:
+        default, lower, upper = self.ranges
+        start = default if start is None else np.clip(start, lower, np.maximum(default, upper - PLATEAU))
+        return _descend(lambda _, theta: self.at(theta), self.at(start), lower, upper, self.tolerance)
+
+    def explore(self, first: Choice) -> list[Choice]:
+        """`first` and the other minima. Each new lowest one is scanned from in its turn."""
+        found, scanned = [first], self.model.layout.scanned
+        if len(scanned) > 1:  # terms can hide one another, so come from the side where all of them are rough
+            rough = first.point.theta.copy()
+            rough[scanned] = self.ranges[0, scanned] - ROUGH
+            found = self._with_descents(found, [rough])
+        while True:
+            best = found[0].point
+            near = [dip for k in scanned for dip in dips(self.at, best, k, self.ranges)]
+            found = self._with_descents(found, [dip.theta for dip in near if dip.value < best.value + WITHIN_REACH])
+            if found[0].point is best:
+                return found
+
+    def _with_descents(self, found: list[Choice], starts: list[FloatArray]) -> list[Choice]:
+        for start in starts:
+            with suppress(np.linalg.LinAlgError):
+                found = _joined(found, self.descend(start))
+        return found
 
 
-def _search_linear(model: LatentModel, criterion: Criterion) -> Choice:
+def _linear_minima(model: LatentModel, criterion: Criterion, scan: bool) -> list[Choice]:
     quadratic, start = first_quadratic(model), None
     for _ in range(3):
-        found = _search_quadratic(model, criterion, quadratic, start, tolerance=1e-10)
-        mode = found.point.mode
+        landscape = _Landscape(model, criterion, quadratic, tolerance=1e-10)
+        first = landscape.descend(start)
+        found = landscape.explore(first) if scan else [first]
+        mode = found[0].point.mode
         if mode.deviance >= 1e-4 * quadratic.squares:
             break
         quadratic, start = model.least_squares(mode.coef), mode.theta  # the fit is so close that digits were lost
@@ -126,7 +190,7 @@ def _working_search(
             break
         try:
             quadratic = model.working_model(coef, working)
-            mode = _search_quadratic(model, criterion, quadratic, theta, tolerance=1e-6).point.mode
+            mode = _Landscape(model, criterion, quadratic, tolerance=1e-6).descend(theta).point.mode
         except np.linalg.LinAlgError:
             break
     return theta, coef

@@ -14,7 +14,7 @@ from modelkit.families.family import NegativeBinomial
 from modelkit.families.irls import Working
 from modelkit.formula.design import Design
 from modelkit.latent.em import expectation_maximisation
-from modelkit.latent.gcv import CrossValidation
+from modelkit.latent.gcv import GcvCriterion
 from modelkit.latent.model import LatentModel, Mode
 from modelkit.latent.scale import fletcher_scale, pearson_sums
 from modelkit.latent.search import Choice, search, settle_zeros
@@ -23,7 +23,8 @@ from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.covariance import Covariance
 from modelkit.results.estimator import Estimator
 
-THETA_RANGE = (1e-4, 1e6)  # of the negative binomial
+THETA_SCAN = (1e6, 300, 30, 10, 3, 1, 0.3, 0.1, 0.01, 1e-4)  # of the negative binomial; the ends are its bounds
+HOPELESS = 10.0  # the scan ends where the criterion has risen this far above its least
 
 
 def fit_by_criterion(
@@ -57,9 +58,11 @@ def estimate(
     if not model.family.scale_is_known:
         pearson, skew = model.add_up_at(working, lambda part, at: pearson_sums(part.family, part.outcome, at))
         scale = fletcher_scale(pearson, skew, n, df_resid)
-    term_scale = scale if method == "GCV" else point.scale
+    likelihood_scale = scale if method == "GCV" else point.scale
     if method == "ML" and model.is_linear and all(term.spec.is_bar for term in structure.terms):
-        scale = term_scale  # as a mixed model reports it
+        scale = likelihood_scale  # as a mixed model reports it
+    # A given sp fixes the ratio of the scale to a variance, so the variances go with the scale that the fit reports.
+    term_scale = likelihood_scale if np.isnan(model.layout.given_theta).all() else scale
     results = kind(
         design=design,
         estimator=estimator,
@@ -68,7 +71,7 @@ def estimate(
         df_resid=df_resid,
         scale=scale,
         deviance=working.deviance,
-        criterion=point.score if isinstance(point, CrossValidation) else point.value + _jacobian(design, method),
+        criterion=point.score if isinstance(point, GcvCriterion) else point.value + _jacobian(design, method),
         _method=method,
         _outcome=model.outcome,
         _coef=np.where(structure.aliased, np.nan, structure.parametric(mode.coef)),
@@ -79,8 +82,8 @@ def estimate(
         _variances=np.where(at_zero, 0, term_scale * np.exp(-mode.theta)),
         _mode=replace(mode, working=None),
         _traces=point.traces,
-        _selection=None if isinstance(point, CrossValidation) else Selection.at(point),
-        _likelihood_scale=term_scale,
+        _selection=None if isinstance(point, GcvCriterion) else Selection.at(point),
+        _likelihood_scale=likelihood_scale,
         _path=_path(found, _jacobian(design, method)),
     )
     return results, working, found.point.theta
@@ -94,24 +97,40 @@ def _jacobian(design: Design, method: str) -> float:
 def _path(found: Choice, jacobian: float) -> np.ndarray:
     """A row for each iteration: the criterion, the variances and the scale."""
     point = found.point
-    shown = point.score_of if isinstance(point, CrossValidation) else lambda value: value + jacobian
+    shown = point.score_of if isinstance(point, GcvCriterion) else lambda value: value + jacobian
     return np.array([[shown(value), *(scale * np.exp(-theta)), scale] for theta, value, scale in found.path])
 
 
 def _with_best_theta(model: LatentModel, family: NegativeBinomial, method: str) -> LatentModel:
-    """The negative binomial's θ is one more hyperparameter of the marginal likelihood."""
-    from scipy.optimize import minimize_scalar
+    """The negative binomial's θ is one more hyperparameter of the marginal likelihood.
 
-    last: Mode | None = None
+    A small θ can pass a wave off as overdispersion, so the profile may have two dips. A coarse scan finds them.
+    """
+    from scipy.optimize import minimize_scalar
 
     def at(log_theta: float) -> LatentModel:
         return replace(model, family=replace(family, theta=math.exp(log_theta)))
 
-    def profile(log_theta: float) -> float:
-        nonlocal last
-        point = search(at(log_theta), method, last).point
-        last = point.mode
-        return point.value
+    def refined(last: Mode, low: float, high: float) -> tuple[float, float]:
+        def profile(log_theta: float) -> float:
+            nonlocal last
+            point = search(at(log_theta), method, last, scan=False).point
+            last = point.mode
+            return point.value
 
-    low, high = map(math.log, THETA_RANGE)
-    return at(float(minimize_scalar(profile, bounds=(low, high), method="bounded", options={"xatol": 1e-4}).x))
+        end = minimize_scalar(profile, bounds=(low, high), method="bounded", options={"xatol": 1e-4})
+        return float(end.fun), float(end.x)
+
+    places, scan = np.log(THETA_SCAN), list[tuple[float, float, Mode]]()
+    for place in places[1:-1]:
+        point = search(at(place), method, scan[-1][2] if scan else None).point
+        if scan and point.value > min(value for value, _, _ in scan) + HOPELESS:
+            break
+        scan.append((point.value, point.edf, replace(point.mode, working=None)))
+    ends = [
+        refined(mode, places[j + 2], places[j])
+        for j, (value, edf, mode) in enumerate(scan)
+        # A neighbour with a quite different fit is in another valley, and does not count against this one.
+        if not any(other < value and 0.5 < other_edf / edf < 2 for other, other_edf, _ in scan[max(j - 1, 0) : j + 2])
+    ]
+    return at(min(ends)[1])

@@ -29,6 +29,7 @@ from modelkit.smooths.spec import Spec
 from modelkit.smooths.term import Term, learn_terms
 
 ALIASED = 1e-11  # a free column is dropped if the earlier ones leave less than this share of its sum of squares
+FEW_GROUPS = 30  # with no more, and of unequal sizes, the likelihood of their variance can have a second peak
 
 
 @dataclass(frozen=True)
@@ -210,4 +211,5 @@ def _blocks(term: Term, first: int) -> list[Block]:
         if term.sums is not None:
             overlap = term.sums[None, unpinned] / (term.sums @ term.level)
             level = Block(1, partner=first, overlap=overlap, is_centring=True)
-    return [Block(size, precision, fixed, term.spec.prior), free, level]
+    is_scanned = not isinstance(basis, RandomEffect) or size <= FEW_GROUPS
+    return [Block(size, precision, fixed, term.spec.prior, is_scanned), free, level]
