@@ -221,23 +221,23 @@ def _has_row_numbers(source: pd.DataFrame) -> bool:
 def warn_of_totals(columns: Mapping[str, NDArray[Any]], row: int, source: pd.DataFrame) -> None:
     """Warn if this row holds the sums of the others. One that does not stand out from its neighbours costs no pass."""
     near = slice(row + 1, row + _FIRST_ROWS) if row < len(source) / 2 else slice(max(row - _FIRST_ROWS, 0), row)
-    shares, is_plain = {}, False  # the row's share in the sum of all others
+    sums, exact, is_plain = [], 0, False
     for name, column in columns.items():
         total = float(column[row])
         if total == 0 or any(abs(value) >= abs(total) for value in column[near].tolist()):
             continue
         others = float(np.nansum(column)) - total
         if any(abs(others - times * total) <= 2e-3 * abs(total) for times in (1, 2)):  # twice, with subtotals
-            shares[name] = total / others
-            sizes = np.abs(np.delete(column, row))
-            is_plain |= abs(total - others) <= 1e-9 * abs(total) and abs(total) > 4 * np.nanmax(sizes)
-    if not shares:
+            sums.append(name)
+        if abs(total - others) <= 1e-9 * abs(total) and (abs(total) > 20 or total % 1):  # small counts add up by chance
+            exact += 1
+            is_plain |= abs(total) > 4 * np.nanmax(np.abs(np.delete(column, row)))
+    if not sums:
         return
     is_named = any(isinstance(cell, str) and _TOTAL.match(cell) for cell in [source.index[row], *source.iloc[row]])
-    exact = [name for name, share in shares.items() if abs(share - 1) <= 1e-9]
-    if is_named or is_plain or (len(exact) > 1 and len(source) > 5):
+    if is_named or is_plain or (exact > 1 and len(source) > 4):
         warn(
-            f"The row labelled {source.index[row]} holds the sum of the other rows in {listing(shares)}, so it looks "
+            f"The row labelled {source.index[row]} holds the sum of the other rows in {listing(sums)}, so it looks "
             "like a row of totals. It is fitted as one more observation: if it is none, drop it."
         )
 

@@ -138,7 +138,9 @@ def test_a_row_of_totals_warns(rows, estimator):
     assert "row of totals" in warnings_of(FORMULA, pd.concat(rows(DATA)), estimator=estimator)
 
 
-@pytest.mark.parametrize("x", [[1, 2, 3, 6], [1, 1, 2, 4, 8, 16, 32], [0, 0, 1, 0, 0, 0, 1], [0] * 6 + [1]])
+@pytest.mark.parametrize(
+    "x", [[1, 2, 3, 6], [1, 1, 1, 1, 1, 5], [1, 1, 2, 4, 8, 16, 32], [0, 0, 1, 0, 0, 0, 1], [0] * 6 + [1]]
+)
 def test_a_value_that_happens_to_be_a_sum_does_not_warn(x):
     assert not warnings_of("y ~ x", {"x": x, "y": np.cos(range(len(x)))})
 
