@@ -1,7 +1,7 @@
 """How a factor's levels become columns."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,15 @@ class Coding:
 
     @cached_property
     def _contrasts(self) -> "FloatArray | sparse.csr_array[Any, tuple[int, int]]":
-        many = len(self.levels) > FEW_LEVELS
-        coded = CONTRASTS[self.contrast]().get_coding_matrix(list(range(len(self.levels))), sparse=many)
-        return sparse.csr_array(coded) if many else np.asarray(coded, dtype=float)
+        count = len(self.levels)
+        if count <= FEW_LEVELS:
+            return _dense_contrasts(self.contrast, count)
+        return sparse.csr_array(CONTRASTS[self.contrast]().get_coding_matrix(list(range(count)), sparse=True))
+
+
+@lru_cache(maxsize=32)
+def _dense_contrasts(contrast: str, count: int) -> FloatArray:
+    """Remembered, since making them is a large part of a small fit."""
+    coded = np.array(CONTRASTS[contrast]().get_coding_matrix(list(range(count))), dtype=float)
+    coded.flags.writeable = False
+    return coded

@@ -16,6 +16,7 @@ from modelkit.formula.factor import has_long_numbers
 
 MOST_COPIED = 100_000  # cells
 SAMPLED = 10_000  # cells
+FOLD = 10_007  # a prime: two changes can cancel in a checksum only a multiple of so many rows apart
 
 
 def as_pandas(data: Any) -> pd.DataFrame:
@@ -152,4 +153,8 @@ def _checksum(series: "pd.Series[Any]") -> int:
             series = pd.util.hash_pandas_object(series, index=False)
         except (TypeError, ValueError, NotImplementedError):  # lists, which no model can read
             return 0
-    return zlib.crc32(series.to_numpy().tobytes())
+    values = series.to_numpy()
+    if values.dtype.kind in "iuf" and values.itemsize == 8:  # folding by sums first is several times quicker
+        bits, end = values.view(np.uint64), len(values) // FOLD * FOLD
+        values = np.append(bits[:end].reshape(-1, FOLD).sum(axis=0), bits[end:])
+    return zlib.crc32(values.tobytes())
