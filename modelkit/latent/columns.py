@@ -10,7 +10,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from modelkit.latent.blocks import BlockDesign
-from modelkit.latent.layout import Layout
+from modelkit.latent.layout import LatentLayout
 from modelkit.numerics.arrays import FloatArray, IntArray, row_blocks
 from modelkit.numerics.bordered import BorderedFactor, BorderedMatrix
 from modelkit.numerics.indexed import Indexed
@@ -19,7 +19,7 @@ from modelkit.numerics.indexed import Indexed
 class Columns:
     """X = [Z D]: the indexed blocks as one matrix Z, and the dense blocks side by side."""
 
-    def __init__(self, layout: Layout, designs: Sequence[BlockDesign]) -> None:
+    def __init__(self, layout: LatentLayout, designs: Sequence[BlockDesign]) -> None:
         self.layout, self.n = layout, len(designs[0])
         self._dense: list[tuple[slice, FloatArray]] = []
         codes: list[IntArray] = [np.zeros((0, self.n), dtype=np.intp)]
@@ -34,7 +34,7 @@ class Columns:
                 self._dense.append((slice(positions[0], positions[-1] + 1), design))
         self._indexed = Indexed(np.vstack(codes), np.vstack(values), size)
 
-    def take(self, rows: slice, layout: Layout | None = None) -> "Columns":
+    def take(self, rows: slice, layout: LatentLayout | None = None) -> "Columns":
         """Some of the rows. Another `layout` may differ from this one only in the priors of dense blocks."""
         part = object.__new__(Columns)
         part.layout, part._indexed = layout or self.layout, self._indexed[rows]

@@ -18,7 +18,7 @@ BAND_OVERHEAD = 1e6  # in arithmetic operations: below about a hundred coefficie
 
 
 @dataclass(frozen=True)
-class Layout:
+class LatentLayout:
     """Blocks and their places in x: first the band, then the border's indexed blocks, then its dense ones.
 
     It holds nothing that grows with the rows. θ lists the hyperparameters of all blocks, in the blocks' order.
@@ -30,7 +30,7 @@ class Layout:
     width: int  # its diagonals below the main one
 
     @staticmethod
-    def choose(blocks: Sequence[Block], designs: Sequence[BlockDesign]) -> "Layout":
+    def choose(blocks: Sequence[Block], designs: Sequence[BlockDesign]) -> "LatentLayout":
         size = sum(block.size for block in blocks)
         banded, order, width = _choose_band(blocks, designs, size)
         rest = sorted(set(range(len(blocks))) - set(banded), key=lambda j: (not isinstance(designs[j], Indexed), j))
@@ -43,7 +43,7 @@ class Layout:
             f"A fit with {size:,} coefficients, {border:,} of them dense,",
             "Use a smaller k, fewer terms, or fewer levels in crossed random effects.",
         )
-        return Layout(tuple(blocks), tuple(positions[j] for j in range(len(blocks))), len(order), width)
+        return LatentLayout(tuple(blocks), tuple(positions[j] for j in range(len(blocks))), len(order), width)
 
     @cached_property
     def size(self) -> int:
@@ -148,7 +148,7 @@ class Layout:
 class Penalty:
     """The block-diagonal matrix S(θ) at one θ."""
 
-    layout: Layout
+    layout: LatentLayout
     parts: list[tuple[IntArray, Symmetric]]
 
     def __matmul__(self, coef: FloatArray) -> FloatArray:

@@ -11,7 +11,7 @@ from modelkit.families.family import Family, Gaussian, Outcome
 from modelkit.families.irls import Step, Working, descend, linearise, starting_response, starting_total, valid_start
 from modelkit.latent.blocks import Block, BlockDesign
 from modelkit.latent.columns import Columns
-from modelkit.latent.layout import Layout, Penalty
+from modelkit.latent.layout import LatentLayout, Penalty
 from modelkit.latent.scale import Saturated
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.bordered import BorderedFactor, BorderedMatrix
@@ -37,10 +37,10 @@ class LatentModel:
         offset: FloatArray | None = None,
     ) -> "LatentModel":
         """From blocks, and the columns of each. The flat blocks' columns must be linearly independent."""
-        return LatentModel(Columns(Layout.choose(blocks, designs), designs), family, outcome, offset)
+        return LatentModel(Columns(LatentLayout.choose(blocks, designs), designs), family, outcome, offset)
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> LatentLayout:
         return self.columns.layout
 
     @property
@@ -128,7 +128,7 @@ class Mode:
 class Quadratic:
     """A deviance squares − 2δ'score + δ'·gram·δ, where δ = x − centre. Its modes need no pass over the rows."""
 
-    layout: Layout
+    layout: LatentLayout
     centre: FloatArray
     gram: BorderedMatrix
     score: FloatArray

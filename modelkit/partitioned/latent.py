@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -12,13 +12,13 @@ from modelkit.families.family import Family, Gamma, Outcome
 from modelkit.families.irls import Working
 from modelkit.latent.blocks import BlockDesign
 from modelkit.latent.columns import Columns
-from modelkit.latent.layout import Layout
+from modelkit.latent.layout import LatentLayout
 from modelkit.latent.model import LatentModel, Quadratic
 from modelkit.latent.scale import Saturated
 from modelkit.numerics.arrays import FloatArray, row_blocks
 from modelkit.partitioned.design import Part, PartitionedMatrix
 from modelkit.partitioned.likelihood import outcome_of
-from modelkit.partitioned.passes import StandIn, plus
+from modelkit.partitioned.passes import StandIn, needs_memory, plus
 from modelkit.partitioned.summaries import Tally
 from modelkit.smooths.term import Inputs, Term
 
@@ -42,13 +42,14 @@ def block_designs(
     return [part.matrix.take(rows) @ transform, *of_terms]
 
 
-@dataclass(frozen=True)
-class _Columns(StandIn):
-    layout: Layout
-    structure: Structure
-    matrix: PartitionedMatrix
+class _Columns(Columns):
+    """The layout of the columns. Whatever would read their rows is refused."""
 
-    _stands_for = Columns
+    def __init__(self, layout: LatentLayout) -> None:
+        self.layout = layout
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(name) if name.startswith("__") else needs_memory("This")
 
 
 @dataclass(frozen=True)
@@ -82,20 +83,24 @@ class _Saturated(Saturated):
         return self.weights.values, self.weights.counts
 
 
+@dataclass(frozen=True, kw_only=True)
 class PartitionedModel(LatentModel):
-    """Its columns and its outcome are stand-ins, and each partition has its own offset."""
+    """Its columns and its outcome hold no rows, and each partition has its own offset."""
+
+    structure: Structure
+    matrix: PartitionedMatrix
 
     @staticmethod
     def of(structure: Structure, matrix: PartitionedMatrix, family: Family, outcome: Outcome) -> "PartitionedModel":
-        return PartitionedModel(cast(Columns, _Columns(structure.layout, structure, matrix)), family, outcome)
+        return PartitionedModel(_Columns(structure.layout), family, outcome, structure=structure, matrix=matrix)
 
     def add_up(self, work: Callable[[LatentModel], Total]) -> Total:
-        columns, family = cast(_Columns, self.columns), self.family
-        structure = columns.structure
-        return columns.matrix.add_up(lambda part: reduce(plus, map(work, _models(structure, family, part))))
+        structure, family = self.structure, self.family
+        return self.matrix.add_up(lambda part: reduce(plus, map(work, _models(structure, family, part))))
 
     def add_up_at(self, working: Working, work: Callable[[LatentModel, Working], Total]) -> Total:
-        coef = cast(_Working, working).quadratic.centre
+        assert isinstance(working, _Working)
+        coef = working.quadratic.centre
         return self.add_up(lambda part: work(part, part.linearised(coef)))
 
     @cached_property
@@ -107,7 +112,7 @@ class PartitionedModel(LatentModel):
             weights = Tally.of(outcome.weights[outcome.weights > 0]) if isinstance(family, Gamma) else None
             return Saturated(family, outcome)._constant if outcome.count() else 0.0, weights
 
-        return _Saturated(family, self.outcome, *cast(_Columns, self.columns).matrix.add_up(of_part))
+        return _Saturated(family, self.outcome, *self.matrix.add_up(of_part))
 
     def least_squares(self, centre: FloatArray | None = None) -> Quadratic:
         return self.add_up(lambda part: part.least_squares(centre))
@@ -121,7 +126,8 @@ class PartitionedModel(LatentModel):
         return _Working(by_row, by_row, by_row, by_row, *self.add_up(of_part))
 
     def working_model(self, coef: FloatArray, working: Working) -> Quadratic:
-        return cast(_Working, working).quadratic
+        assert isinstance(working, _Working)
+        return working.quadratic
 
 
 def _models(structure: Structure, family: Family, part: Part) -> Iterator[LatentModel]:

@@ -75,13 +75,18 @@ class PartitionedProblem(Problem):
             raise ModelError(f"The response {design.formula.response} has no trials.")
         return PartitionedProblem(family, cast(Outcome, totals), cast(ModelMatrix, design.matrix))
 
+    @property
+    def _partitions(self) -> PartitionedMatrix:
+        assert isinstance(self.matrix, PartitionedMatrix)
+        return self.matrix
+
     def add_up(self, work: Callable[[Problem], Total]) -> Total:
         local = partial(_part_problem, self.family, self.observed, self.barrier)
-        return cast(PartitionedMatrix, self.matrix).add_up(lambda part: work(local(part)))
+        return self._partitions.add_up(lambda part: work(local(part)))
 
     def passes(self, regression: Callable[[Problem], Regression]) -> Passes:
         local = partial(_part_problem, self.family, self.observed, self.barrier)
-        return PartitionedPasses(cast(PartitionedMatrix, self.matrix), lambda part: regression(local(part)))
+        return PartitionedPasses(self._partitions, lambda part: regression(local(part)))
 
     def sample(self) -> None:
         """To draw one would cost as much as an iteration."""

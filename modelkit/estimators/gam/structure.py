@@ -17,7 +17,7 @@ from modelkit.formula.design import Basis, Design
 from modelkit.formula.terms import Formula
 from modelkit.latent.blocks import Block, BlockDesign
 from modelkit.latent.columns import Columns
-from modelkit.latent.layout import Layout
+from modelkit.latent.layout import LatentLayout
 from modelkit.latent.model import LatentModel
 from modelkit.latent.precision import DiagonalPrecision, Precision, SparsePrecision
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, row_blocks
@@ -37,7 +37,7 @@ class Structure:
     """What a fit has learnt of its terms, and where their coefficients lie in x."""
 
     terms: tuple[Term, ...]
-    layout: Layout
+    layout: LatentLayout
     transform: FloatArray  # from the coefficients of block 0 to those of the model matrix
     aliased: BoolArray  # which columns of the model matrix are dropped
 
@@ -130,7 +130,7 @@ def arrange(
         blocks += _blocks(term, len(blocks))
     if not any(block.size for block in blocks):
         raise ModelError(f"The formula {formula} has no coefficients to estimate.")
-    return Structure(tuple(terms), Layout.choose(blocks, designs), basis.transform, basis.aliased)
+    return Structure(tuple(terms), LatentLayout.choose(blocks, designs), basis.transform, basis.aliased)
 
 
 def require_rows(model: LatentModel) -> None:

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from modelkit.latent.blocks import Block, BlockDesign
 from modelkit.latent.grouped.effects import Effects, Grouping, Root, Stacks, totals
-from modelkit.latent.layout import Layout
+from modelkit.latent.layout import LatentLayout
 from modelkit.latent.precision import DiagonalPrecision, Sparse
 from modelkit.numerics.arrays import FloatArray, IntArray, row_blocks
 from modelkit.numerics.bordered import BorderedFactor, BorderedMatrix
@@ -101,7 +101,7 @@ class Pattern:
                 yield entries, self.slots(columns[:, :, None], columns[:, None])
 
 
-def _layout(effects: Effects) -> Layout:
+def _layout(effects: Effects) -> LatentLayout:
     """The order of D. A grouping may join the band if each of the first grouping's levels lies in one of its own."""
     blocks: list[Block] = []
     designs: list[BlockDesign] = []
@@ -111,7 +111,7 @@ def _layout(effects: Effects) -> Layout:
         codes = grouping.count * np.arange(grouping.width)[:, None] + parents
         is_outer = len(parents) == effects.groupings[0].count
         designs.append(Indexed(codes, np.ones(codes.shape), size) if is_outer else np.zeros((0, size)))
-    return Layout.choose(blocks, designs)
+    return LatentLayout.choose(blocks, designs)
 
 
 class EffectsFactor:
