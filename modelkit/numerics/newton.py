@@ -14,6 +14,7 @@ import numpy as np
 from modelkit.numerics.arrays import FloatArray
 
 LONGEST_STEP = 4.0
+SHORT_STEP = 0.01
 MAX_ITERATIONS = 200
 MAX_HALVINGS = 16
 ROUNDING = 1e-2  # a promised gain below this may drown in the criterion's rounding, and matters to no inference
@@ -69,14 +70,20 @@ def minimise(
     for _ in range(MAX_ITERATIONS):
         step = newton_step(point, lower, upper, correction, longest)
         last_gain, gain = gain, -float(point.gradient @ step)
-        only_rounding = last_gain <= gain < ROUNDING / 100 and np.abs(step).max() < 0.05
-        if gain < tolerance or only_rounding:
+        if gain < tolerance:
             return NewtonEnd(point, True, step)
+        if last_gain <= gain < ROUNDING / 100 and np.abs(step).max() < 0.05:
+            if np.abs(plain := newton_step(point, lower, upper, 0, longest)).max() < 0.05:  # only rounding is left
+                return NewtonEnd(point, True, step)
+            # In a curved valley the correction can grow until it holds the steps back.
+            step, gain, correction = plain, -float(point.gradient @ plain), 0 * correction
         # Towards a variance of zero the criterion flattens as exp(−θ), and Newton's steps keep one modest length.
         sliding = (np.abs(step) > 0.5) & (np.abs(step) < 2) & (np.abs(step - previous) < 0.15 * np.abs(step))
         previous, step = step, step / max(1, np.abs(step).max() / longest)
         trials = [np.where(sliding, longest * np.sign(step), step)] if sliding.any() else []
-        trials += [step / 2**halvings for halvings in range(MAX_HALVINGS if gain > ROUNDING else 3)]
+        # When a small gain fails to show, rounding is to blame only if the step was short too.
+        shortest = min(np.abs(step).max() / 4, SHORT_STEP) if gain < ROUNDING else 0
+        trials += [step / 2**j for j in range(MAX_HALVINGS) if np.abs(step).max() / 2**j >= shortest]
         better = _first_better(move, point, [np.clip(point.theta + trial, lower, upper) for trial in trials], gain)
         if better is None:
             return NewtonEnd(point, gain < ROUNDING, step)

@@ -54,17 +54,22 @@ class Optimum:
 
 
 def estimate(
-    criterion: Criterion, parameters: Parameters, pilot: Criterion | None = None, scan: bool = True
+    criterion: Criterion, parameters: Parameters, pilot: Criterion | None = None, scan: bool = True, hurry: bool = True
 ) -> Optimum:
-    """The best optimum found. A `pilot`, the same criterion on fewer sites, does the rough search."""
+    """The best optimum found. A cheaper `pilot` criterion does the rough search; in a `hurry`, from fewer starts."""
     if not parameters.keys:
         return Optimum(np.zeros(0), math.nan, True)
     with progress_bar(0, "Covariance parameters") as advance:
         search, rough = (_Search(each, parameters, advance) for each in (criterion, pilot or criterion))
-        starts = rough.starts()[: 2 if pilot and len(parameters.keys) <= 3 else None]
-        best = min((rough.descend(start, 2e-3) for start in starts), key=lambda optimum: optimum.value)
-        if pilot:
-            best = search.descend(search.inside(best.theta, starts[0]))
+        starts = rough.starts()[: 2 if pilot and hurry and len(parameters.keys) <= 3 else None]
+        ends = sorted((rough.descend(start, 2e-3) for start in starts), key=lambda optimum: optimum.value)
+        best = ends[0]
+        if pilot:  # it cannot be trusted to rank optima that are close
+            rivals = [
+                end for before, end in itertools.pairwise(ends) if before.value + 0.01 < end.value < best.value + 3
+            ]
+            polished = (search.descend(search.inside(end.theta, starts[0])) for end in [best, *rivals])
+            best = min(polished, key=lambda optimum: optimum.value)
         if not pilot or not best.converged:
             best = search.descend(best.theta if np.isfinite(best.value) else starts[0])
         for position, key in enumerate(parameters.keys):

@@ -139,7 +139,8 @@ def read_counts(survey: Survey, family: Family, outcome: Outcome, given: Covaria
 def maximise_laplace(counts: Counts, parameters: Parameters, restricted: bool) -> Optimum:
     is_large = len(counts.sites) > 1.5 * PILOT_SITES
     pilot = LaplaceLikelihood(counts.sample(PILOT_SITES) if is_large else counts, True)
-    return estimate(LaplaceLikelihood(counts, restricted), parameters, pilot if is_large or not restricted else None)
+    likelihood = LaplaceLikelihood(counts, restricted)
+    return estimate(likelihood, parameters, pilot if is_large or not restricted else None, hurry=is_large)
 
 
 def _curvature(
