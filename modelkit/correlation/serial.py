@@ -226,15 +226,15 @@ class ARMA(Serial):
         return [f"Phi{lag + 1}" for lag in range(self.p)] + [f"Theta{lag + 1}" for lag in range(self.q)]
 
     def starts(self, panel: Panel) -> list[FloatArray]:
-        first = np.eye(1, self.p + self.q)[0]
-        return [np.arctanh(first * sign * size ** (1 / panel.gaps.lengths[0])) for size, sign in _FIRST_PARTIALS]
+        first, unbounded = np.eye(1, self.p + self.q)[0], np.arctanh if self.p else np.arcsin
+        return [unbounded(first * sign * size ** (1 / panel.gaps.lengths[0])) for size, sign in _FIRST_PARTIALS]
 
-    def _polynomials(self, free: FloatArray) -> tuple[FloatArray, FloatArray]:
-        partials = np.tanh(free)
-        return arma.from_partials(partials[: self.p]), -arma.from_partials(partials[self.p :])
+    def polynomials(self, free: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """φ and θ"""
+        return arma.stationary(free[: self.p]), arma.invertible(free[self.p :])
 
     def parameters(self, free: FloatArray, panel: Panel) -> FloatArray:
-        return np.concatenate(self._polynomials(free))
+        return np.concatenate(self.polynomials(free))
 
     def bounds(self, panel: Panel) -> tuple[FloatArray, FloatArray]:
         """Only a polynomial's last coefficient is bound to (−1, 1)."""
@@ -243,7 +243,12 @@ class ARMA(Serial):
         return -high, high
 
     def root(self, free: FloatArray, panel: Panel) -> Root:
-        (ar, ma), panel = self._polynomials(free), panel.in_steps
+        return self.root_of(*self.polynomials(free), panel)
+
+    @staticmethod
+    def root_of(ar: FloatArray, ma: FloatArray, panel: Panel) -> Root:
+        """For polynomials of any degree."""
+        panel = panel.in_steps
         if panel.largest > SMALL_GROUP:
             return ArmaRoot(panel, ar, ma)
         covariances, times = arma.autocovariances(ar, ma, round(panel.longest_span)), panel.visit_times
@@ -251,7 +256,7 @@ class ARMA(Serial):
         return PatternRoot.of(panel, lambda a, b: by_lag[np.rint(np.abs(times[a] - times[b])).astype(int)])
 
     def _margin(self, free: FloatArray, panel: Panel) -> float:
-        return float(1 - np.tanh(np.abs(free).max()))
+        return float(1 - np.abs(np.append(np.tanh(free[: self.p]), np.sin(free[self.p :]))).max())
 
     def doubts(self, free: FloatArray, panel: Panel) -> list[str]:
         if panel.gaps.lengths[0] < 1.5:

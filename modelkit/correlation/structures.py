@@ -93,9 +93,12 @@ class Correlation(ABC):
         """The ends of each reported parameter's range."""
         return -1.0, 1.0
 
+    def is_at_edge(self, free: FloatArray, panel: Panel) -> bool:
+        return self._margin(free, panel) <= 1e-5
+
     def doubts(self, free: FloatArray, panel: Panel) -> list[str]:
         """Warnings about an estimate."""
-        if self._margin(free, panel) > 1e-5:
+        if not self.is_at_edge(free, panel):
             return []
         return [
             "The estimated correlation is at the edge of its range, so the standard errors may mislead. "

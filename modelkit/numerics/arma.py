@@ -5,12 +5,15 @@
 `ar` holds the φ and `ma` the θ, as arrays that may be empty. Time runs down the first axis.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import lapack
 
 from modelkit.numerics.arrays import FloatArray, IntArray
 
 SETTLED = 2e-15  # a column of the Cholesky factor that is this near its limit stands for all later ones
+LARGEST_PARTIAL = 1 - 1e-7  # which keeps the roots of a moving average outside the unit circle
 
 
 # Polynomials
@@ -35,6 +38,26 @@ def to_partials(ar: FloatArray) -> FloatArray:
         for k in range(len(partials) - 1, 0, -1):
             partials[:k] = (partials[:k] + partials[k] * partials[k - 1 :: -1]) / (1 - partials[k] ** 2)
     return partials
+
+
+def stationary(free: FloatArray) -> FloatArray:
+    """A stationary φ from any numbers."""
+    return from_partials(np.tanh(free)) if len(free) else free
+
+
+def invertible(free: FloatArray) -> FloatArray:
+    """An invertible θ from any numbers.
+
+    A likelihood falls without bound towards an autoregressive unit root, but often peaks at a moving-average one. A
+    sine gets there in finite time, which tanh does not.
+    """
+    return -from_partials(LARGEST_PARTIAL * np.sin(free)) if len(free) else free
+
+
+def to_free(ar: FloatArray, ma: FloatArray) -> FloatArray:
+    """The arguments of `stationary` and `invertible` for φ and θ, with the roots moved a little off the unit circle."""
+    of_ar, of_ma = (to_partials(c * 0.9995 ** np.arange(1, len(c) + 1)).clip(-0.99999, 0.99999) for c in (ar, -ma))
+    return np.append(np.arctanh(of_ar), np.arcsin(of_ma))
 
 
 def is_stationary(ar: FloatArray) -> bool:
@@ -84,9 +107,8 @@ def _noise_covariances(ar: FloatArray, ma: FloatArray) -> FloatArray:
 def _autocovariances(ar: FloatArray, noise: FloatArray, lags: int) -> FloatArray:
     p = len(ar)
     right = _padded(noise, max(lags, p) + 1)
-    equations, h = np.eye(p + 1), np.arange(p + 1)
-    for lag in ar.nonzero()[0] + 1:
-        equations[h, np.abs(h - lag)] -= ar[lag - 1]
+    weights = with_leading_one(-ar)[None].repeat(p + 1, axis=0)
+    equations = np.bincount(_folded_places(p), weights.ravel()).reshape(p + 1, p + 1)
     _, _, solution, failed = lapack.dgesv(equations, right[: p + 1])
     if failed:
         raise np.linalg.LinAlgError("the autoregression has a unit root")
@@ -95,6 +117,13 @@ def _autocovariances(ar: FloatArray, noise: FloatArray, lags: int) -> FloatArray
         return first[: lags + 1]
     right[: p + 1] = moving_sum(-ar, first)  # so that the recursion starts by giving `first` back
     return recursive_sum(ar, right)
+
+
+@lru_cache(maxsize=16)
+def _folded_places(p: int) -> IntArray:
+    """For each h and j up to p, where the entry [h, |h − j|] stands in a flattened matrix."""
+    h = np.arange(p + 1)
+    return np.asarray(h[:, None] * (p + 1) + np.abs(h[:, None] - h)).ravel()
 
 
 # Whitening
@@ -192,8 +221,10 @@ def _continued(band: FloatArray, n: int) -> FloatArray:
 
 def _constant_band(column: FloatArray, n: int) -> FloatArray:
     """One column n times, in LAPACK's layout. Copying long runs is much quicker than copying short columns."""
-    run = column[None].repeat(min(n, 256), axis=0).reshape(1, -1)
-    return run.repeat(n // 256 + 1, axis=0).reshape(-1, len(column))[:n].T
+    run = column[None].repeat(min(n, 256), axis=0)
+    if n <= 256:
+        return run.T
+    return run.reshape(1, -1).repeat(n // 256 + 1, axis=0).reshape(-1, len(column))[:n].T
 
 
 def _solve_lower(band: FloatArray, values: FloatArray) -> FloatArray:

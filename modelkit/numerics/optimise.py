@@ -5,6 +5,7 @@ unconstrained and free of units (logs, logits), so that a step of 1 is large. Wh
 infinite; the search then steps back.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
@@ -15,11 +16,15 @@ import numpy as np
 from modelkit.numerics.arrays import FloatArray
 
 Objective: TypeAlias = Callable[[FloatArray], float]
+Residuals: TypeAlias = Callable[[FloatArray], FloatArray]
 
 STEP = 1e-4
 LONGEST_MOVE = 2.0
 MAX_HALVINGS = 30
 ROUNDING = 1e-14  # the relative error to expect in the function's value
+GAUSS_NEWTON_STEPS = 40
+LONGEST_GAUSS_NEWTON_MOVE = 0.5
+DIFFERENCE = 1e-7  # forward, for the slopes of residuals
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,60 @@ def minimise(
         slope = gradient(point) if gradient else _differences(objective, point, value)[0]
         inverse, is_fresh = _bfgs_update(inverse, move, slope - before), False
     return LocalMinimum(point, value, False, max_iterations)
+
+
+def log_squares(residuals: Residuals, point: FloatArray, n: int) -> tuple[float, FloatArray]:
+    """(n/2)·log of the mean square, which is −log L but for a constant; and the residuals that make it up."""
+    try:
+        values = residuals(point)
+    except np.linalg.LinAlgError:
+        return math.inf, np.full(1, np.nan)
+    squares = float(values @ values)
+    return n / 2 * math.log(squares / n) if 0 < squares < math.inf else math.inf, values
+
+
+def minimise_squares(residuals: Residuals, start: FloatArray, n: int, tolerance: float) -> LocalMinimum:
+    """The local minimum of `log_squares`, by Gauss-Newton steps; where they get stuck, BFGS takes over."""
+    found = gauss_newton(residuals, start, n, tolerance)
+    if found.converged:
+        return found
+    return minimise(lambda free: log_squares(residuals, free, n)[0], found.point, tolerance=tolerance / 10)
+
+
+def gauss_newton(residuals: Residuals, point: FloatArray, n: int, tolerance: float) -> LocalMinimum:
+    """Minimise `log_squares`, with Levenberg's damping.
+
+    Gauss and Newton's J'J leaves out the curvature of the residuals themselves, and so crawls on a ridge or at an
+    edge. That part is learnt from step to step (Dennis, Gay and Welsch 1981).
+    """
+    (value, here), identity, damping = log_squares(residuals, point, n), np.eye(len(point)), 1e-2
+    if not len(point):
+        return LocalMinimum(point, value, True, 0)
+    rest, before, move = 0 * identity, None, 0 * point
+    for iteration in range(GAUSS_NEWTON_STEPS):
+        nearby = [log_squares(residuals, point + nudge, n) for nudge in DIFFERENCE * identity]
+        if not math.isfinite(value + sum(height for height, _ in nearby)):
+            break
+        slopes, squares = (np.array([there for _, there in nearby]) - here) / DIFFERENCE, float(here @ here)
+        gradient = slopes @ here / squares
+        if before is not None:
+            rest = _secant_update(rest, move, gradient - before[0], gradient - before[1] @ here / squares)
+        before = gradient, slopes
+        curvatures, axes = np.linalg.eigh(slopes @ slopes.T / squares + rest)
+        curvatures, along = np.abs(curvatures), gradient @ axes
+        if n / 2 * np.sum(along**2 / (curvatures + 1e-9)) < tolerance:
+            return LocalMinimum(point, value, True, iteration)
+        while True:
+            move = -axes @ (along / (curvatures + damping))
+            move *= min(1, LONGEST_GAUSS_NEWTON_MOVE / np.abs(move).max())
+            lower, there = log_squares(residuals, point + move, n)
+            if lower < value:
+                break
+            damping = max(10 * damping, 1e-3)
+            if damping > 1e3:
+                return LocalMinimum(point, value, False, iteration)
+        point, value, here, damping = point + move, lower, there, max(damping / 10, 1e-9)
+    return LocalMinimum(point, value, False, GAUSS_NEWTON_STEPS)
 
 
 def hessian(objective: Objective, point: FloatArray, step: float | FloatArray = 10 * STEP) -> FloatArray:
@@ -127,3 +186,15 @@ def _bfgs_update(inverse: FloatArray, move: FloatArray, change: FloatArray) -> F
         return 2 * inverse
     projection = np.eye(len(move)) - np.outer(move, change) / bend
     return np.asarray(projection @ inverse @ projection.T + np.outer(move, move) / bend)
+
+
+def _secant_update(part: FloatArray, move: FloatArray, change: FloatArray, own_change: FloatArray) -> FloatArray:
+    """A part of the Hessian that explains its own share of the slope's `change` over the last move."""
+    bend, claimed = float(move @ change), abs(float(move @ part @ move))
+    if claimed > (seen := abs(float(move @ own_change))):
+        part = part * (seen / claimed)
+    if not bend > 0:
+        return part
+    miss, direction = own_change - part @ move, change / bend
+    half = np.outer(miss - (miss @ move) / 2 * direction, direction)
+    return np.asarray(part + half + half.T)

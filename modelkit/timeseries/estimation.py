@@ -3,24 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import partial
 
 import numpy as np
 
 from modelkit.numerics.aliasing import triangular_inverse
+from modelkit.numerics.arma_peaks import rival_peaks
 from modelkit.numerics.arrays import FloatArray
-from modelkit.numerics.optimise import LocalMinimum, hessian, jacobian, minimise
+from modelkit.numerics.optimise import LocalMinimum, gauss_newton, hessian, jacobian, log_squares, minimise_squares
 from modelkit.timeseries.likelihood import ArimaLikelihood, ArmaProfile
-from modelkit.timeseries.order import Order
-
-Residuals: TypeAlias = Callable[[FloatArray], FloatArray]
+from modelkit.timeseries.order import Order, multiplied_out
 
 TOLERANCE = 1e-9  # the gain in log likelihood that is not worth another step
 ROUGH = 1e-2  # the same, for a starting point
 LONG = 100  # values for each lag
-GAUSS_NEWTON_STEPS = 20
-LONGEST_MOVE = 0.5
-DIFFERENCE = 1e-7
 HESSIAN_STEP = 2e-4
 
 
@@ -48,8 +44,8 @@ def corrected_aic(llf: float, k: float, n: int) -> float:
     return -2 * llf + 2 * k * n / (n - k - 1) if n > k + 1 else math.inf
 
 
-def maximise(likelihood: ArimaLikelihood, order: Order, tolerance: float = TOLERANCE) -> Estimate:
-    """Search from white noise and from the conditional least-squares estimate, and keep the higher peak."""
+def maximise(likelihood: ArimaLikelihood, order: Order, tolerance: float = TOLERANCE, scan: bool = True) -> Estimate:
+    """The highest peak found from white noise, from the conditional least-squares estimate, and by a `scan`."""
     n, zero = likelihood.n, np.zeros(order.count)
 
     def profile(free: FloatArray) -> ArmaProfile:
@@ -65,61 +61,31 @@ def maximise(likelihood: ArimaLikelihood, order: Order, tolerance: float = TOLER
         """Unit roots of φ and θ that cancel can raise any likelihood a little, without being a peak."""
         return peak.value + (order.nearest_roots(order.from_free(peak.point))[0] < 1.0001)
 
+    def higher(peak: LocalMinimum, other: LocalMinimum) -> LocalMinimum:
+        return other if handicapped(other) < handicapped(peak) - 1e-5 else peak
+
+    def with_pair(parts: list[FloatArray], pair: int, ar: FloatArray, ma: FloatArray) -> FloatArray:
+        """The residuals with two of the four polynomials exchanged, for ones of any degree."""
+        polynomials = multiplied_out([*parts[:pair], ar, ma, *parts[pair + 2 :]], order.period)
+        return likelihood.scaled_residuals(likelihood.profile(*polynomials))
+
     if not order.count:
         return Estimate(likelihood, order, zero, profile(zero), True)
     starts = [zero]
     is_long = n > LONG * (10 + order.reach)
     if is_long or (order.q + order.Q and n > 2 * order.reach + order.count):
-        starts.append(np.clip(_gauss_newton(conditional, zero, n, ROUGH).point, -3, 3))
+        starts.append(np.clip(gauss_newton(conditional, zero, n, ROUGH).point, -3, 3))
     if is_long:  # the two criteria then differ too little to lead to different peaks
         del starts[0]
-    best = _descend(exact, starts[0], n, tolerance)
+    best = minimise_squares(exact, starts[0], n, tolerance)
     if len(starts) > 1 and np.abs(starts[1] - best.point).max() > 0.02:
-        other = _descend(exact, starts[1], n, tolerance)
-        best = other if handicapped(other) < handicapped(best) - 1e-5 else best
+        best = higher(best, minimise_squares(exact, starts[1], n, tolerance))
+    for pair in (0, 2) if scan else ():  # φ and θ, then Φ and Θ
+        parts = order.split(order.from_free(best.point))
+        for rival in rival_peaks(partial(with_pair, parts, pair), n, (parts[pair], parts[pair + 1])):
+            start = order.to_free(np.concatenate([*parts[:pair], *rival, *parts[pair + 2 :]]))
+            best = higher(best, minimise_squares(exact, start, n, tolerance))
     return Estimate(likelihood, order, order.from_free(best.point), profile(best.point), best.converged)
-
-
-def _height(residuals: Residuals, point: FloatArray, n: int) -> tuple[float, FloatArray]:
-    """−log L but for a constant, and the residuals that make it up."""
-    try:
-        values = residuals(point)
-    except np.linalg.LinAlgError:
-        return math.inf, np.full(1, np.nan)
-    squares = float(values @ values)
-    return n / 2 * math.log(squares / n) if 0 < squares < math.inf else math.inf, values
-
-
-def _descend(residuals: Residuals, start: FloatArray, n: int, tolerance: float) -> LocalMinimum:
-    """Gauss-Newton needs few steps at a clear peak. On a ridge or at the edge it crawls, and BFGS takes over."""
-    found = _gauss_newton(residuals, start, n, tolerance)
-    if found.converged:
-        return found
-    return minimise(lambda free: _height(residuals, free, n)[0], found.point, tolerance=tolerance / 10)
-
-
-def _gauss_newton(residuals: Residuals, point: FloatArray, n: int, tolerance: float) -> LocalMinimum:
-    """Minimise a sum of squares, with Levenberg's damping."""
-    (value, here), identity, damping = _height(residuals, point, n), np.eye(len(point)), 1e-2
-    for iteration in range(GAUSS_NEWTON_STEPS):
-        nearby = [_height(residuals, point + move, n) for move in DIFFERENCE * identity]
-        if not math.isfinite(value + sum(height for height, _ in nearby)):
-            break
-        slopes = (np.array([there for _, there in nearby]) - here) / (DIFFERENCE * np.linalg.norm(here))
-        curvature, gradient = slopes @ slopes.T, slopes @ here / np.linalg.norm(here)
-        if n / 2 * gradient @ np.linalg.solve(curvature + 1e-9 * identity, gradient) < tolerance:
-            return LocalMinimum(point, value, True, iteration)
-        while True:
-            move = -np.linalg.solve(curvature + damping * identity, gradient)
-            move *= min(1, LONGEST_MOVE / np.abs(move).max())
-            lower, there = _height(residuals, point + move, n)
-            if lower < value:
-                break
-            damping = max(10 * damping, 1e-3)
-            if damping > 1e3:
-                return LocalMinimum(point, value, False, iteration)
-        point, value, here, damping = point + move, lower, there, max(damping / 10, 1e-9)
-    return LocalMinimum(point, value, False, GAUSS_NEWTON_STEPS)
 
 
 def covariance_root(estimate: Estimate) -> FloatArray | None:
@@ -135,7 +101,7 @@ def covariance_root(estimate: Estimate) -> FloatArray | None:
         return likelihood.profile(*order.multiplied_out(order.from_half_free(point)))
 
     def height(point: FloatArray) -> float:
-        return _height(lambda at: likelihood.scaled_residuals(profile(at)), point, likelihood.n)[0]
+        return log_squares(lambda at: likelihood.scaled_residuals(profile(at)), point, likelihood.n)[0]
 
     root = np.zeros((k + rank, k + rank))
     sigma = math.sqrt(likelihood.variance(estimate.profile)) / likelihood.unit

@@ -5,10 +5,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from modelkit.numerics.arma import from_partials, to_partials, with_leading_one
+from modelkit.numerics.arma import invertible, stationary, to_free, to_partials, with_leading_one
 from modelkit.numerics.arrays import FloatArray
-
-LARGEST_PARTIAL = 1 - 1e-7  # which keeps the roots of a moving average outside the unit circle
 
 
 @dataclass(frozen=True)
@@ -65,22 +63,22 @@ class Order:
 
     def multiplied_out(self, coef: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The same process as an ARMA model without a seasonal part."""
-        ar, ma, seasonal_ar, seasonal_ma = self.split(coef)
-        return -_product(-ar, -seasonal_ar, self.period), _product(ma, seasonal_ma, self.period)
+        return multiplied_out(self.split(coef), self.period)
 
     def from_free(self, free: FloatArray) -> FloatArray:
-        """Stationary and invertible coefficients from any numbers, by way of partial autocorrelations.
-
-        The likelihood falls without bound towards an autoregressive unit root, but often peaks at a moving-average
-        one. A sine gets there in finite time, which tanh does not.
-        """
+        """Stationary and invertible coefficients from any numbers, by way of partial autocorrelations."""
         ar, ma, seasonal_ar, seasonal_ma = self.split(free)
-        return np.concatenate([_stationary(ar), _invertible(ma), _stationary(seasonal_ar), _invertible(seasonal_ma)])
+        return np.concatenate([stationary(ar), invertible(ma), stationary(seasonal_ar), invertible(seasonal_ma)])
+
+    def to_free(self, coef: FloatArray) -> FloatArray:
+        """A start near these coefficients."""
+        parts = self.split(coef)
+        return np.append(to_free(*parts[:2]), to_free(*parts[2:]))
 
     def from_half_free(self, point: FloatArray) -> FloatArray:
         """Coefficients from free numbers for φ and Φ, and θ and Θ themselves."""
         ar, ma, seasonal_ar, seasonal_ma = self.split(point)
-        return np.concatenate([_stationary(ar), ma, _stationary(seasonal_ar), seasonal_ma])
+        return np.concatenate([stationary(ar), ma, stationary(seasonal_ar), seasonal_ma])
 
     def to_half_free(self, coef: FloatArray) -> FloatArray:
         ar, ma, seasonal_ar, seasonal_ma = self.split(coef)
@@ -92,12 +90,9 @@ class Order:
         return min(map(_nearest_root, (-ar, -seasonal_ar))), min(map(_nearest_root, (ma, seasonal_ma)))
 
 
-def _stationary(free: FloatArray) -> FloatArray:
-    return from_partials(np.tanh(free)) if len(free) else free
-
-
-def _invertible(free: FloatArray) -> FloatArray:
-    return -from_partials(LARGEST_PARTIAL * np.sin(free)) if len(free) else free
+def multiplied_out(parts: list[FloatArray], period: int) -> tuple[FloatArray, FloatArray]:
+    ar, ma, seasonal_ar, seasonal_ma = parts
+    return -_product(-ar, -seasonal_ar, period), _product(ma, seasonal_ma, period)
 
 
 def _product(plain: FloatArray, seasonal: FloatArray, period: int) -> FloatArray:

@@ -72,7 +72,7 @@ def search(likelihoods: Sequence[ArimaLikelihood], base: Order, seasonal: bool) 
         order, likelihood = model
         if not is_estimable(likelihood, order):
             return math.inf
-        estimate = maximise(likelihood, order, SEARCH_TOLERANCE)
+        estimate = maximise(likelihood, order, SEARCH_TOLERANCE, scan=False)
         return estimate.aicc if _is_sound(estimate) else math.inf
 
     def small(p: int, q: int) -> Order:
@@ -86,7 +86,8 @@ def search(likelihoods: Sequence[ArimaLikelihood], base: Order, seasonal: bool) 
         near = [(other, likelihood) for other in _neighbours(order, most)] + [(order, other) for other in likelihoods]
         better = next((model for model in near if score(model) < score(best)), None)
         if better is None:
-            return maximise(likelihood, order)
+            highest = maximise(likelihood, order)
+            return highest if _is_sound(highest) else maximise(likelihood, order, scan=False)
         best = better
 
 

@@ -19,7 +19,8 @@ def parameter_intervals(
 ) -> FloatArray:
     """A row for each parameter: the lower end, the estimate and the upper end. σ comes last."""
     information = hessian(partial(profile.objective, structure), free)
-    if not np.isfinite(information).all() or np.linalg.eigvalsh(information)[0] < LEAST_CURVATURE:
+    is_at_edge = structure.correlation.is_at_edge(structure.split(free)[0], structure.panel)
+    if is_at_edge or not np.isfinite(information).all() or np.linalg.eigvalsh(information)[0] < LEAST_CURVATURE:
         raise ModelError(
             "The likelihood is flat at the estimates, as when one is at the edge of its range, so there are no Wald "
             "intervals. Use a simpler structure, or compare structures with mk.anova."

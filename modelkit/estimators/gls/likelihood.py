@@ -155,8 +155,8 @@ class GlsProfile:
         self.restricted = restricted
         self.df = design.n - restricted * self.ordinary.rank
 
-    def _solve(self, errors: ErrorCovariance) -> tuple[LeastSquares, float, float]:
-        """The whitened regression, its sum of squares, and the part of −log L that depends on W."""
+    def _solve(self, errors: ErrorCovariance) -> tuple[LeastSquares, FloatArray, float]:
+        """The whitened regression, its residuals, and the part of −log L that depends on W."""
         white, log_det = errors.whiten(self.columns)
         if not math.isfinite(log_det + white[:, -1].sum()):
             raise np.linalg.LinAlgError("the covariance of the errors is singular")
@@ -165,7 +165,7 @@ class GlsProfile:
         squares = float(np.sum(residuals**2))
         if solution.aliased.any() or not squares > 0:
             raise np.linalg.LinAlgError("the covariance of the errors is too nearly singular")
-        return solution, squares, (self.df * math.log(squares) + log_det + self.restricted * solution.log_det) / 2
+        return solution, residuals, (self.df * math.log(squares) + log_det + self.restricted * solution.log_det) / 2
 
     def objective(self, structure: ErrorModel, free: FloatArray) -> float:
         """−log L, less a constant; infinite where W is too near singular for the arithmetic."""
@@ -173,6 +173,11 @@ class GlsProfile:
             return self._solve(structure.errors(free))[2]
         except (np.linalg.LinAlgError, ModelError):
             return math.inf
+
+    def scaled_residuals(self, errors: ErrorCovariance) -> FloatArray:
+        """Residuals whose sum of squares S makes up the whole objective, which is (df/2)·log S."""
+        _, residuals, objective = self._solve(errors)
+        return np.asarray(residuals * (math.exp(objective / self.df) / np.linalg.norm(residuals)))
 
     def unstructured_gradient(self, structure: ErrorModel, free: FloatArray) -> FloatArray:
         """The objective's gradient under an unstructured correlation, whose parameters are too many for differences.
@@ -182,8 +187,8 @@ class GlsProfile:
         errors, correlation = structure.errors(free), structure.correlation
         of_correlation, of_variance = structure.split(free)
         assert isinstance(correlation, Unstructured) and isinstance(errors.root, PatternRoot)
-        solution, squares, _ = self._solve(errors)
-        mix = np.append(-solution.coef, 1)[:, None] * math.sqrt(self.df / squares)
+        solution, residuals, _ = self._solve(errors)
+        mix = np.append(-solution.coef, 1)[:, None] * math.sqrt(self.df / np.sum(residuals**2))
         if self.restricted:
             mix = np.hstack([mix, np.pad(solution.unscaled.root, ((0, 1), (0, 0)))])
         held = self.columns @ mix
@@ -196,11 +201,11 @@ class GlsProfile:
         return np.append(slope, jacobian(lambda x: by_log_spread @ variance.at(x, covariate), of_variance))
 
     def aitken(self, errors: ErrorCovariance) -> Aitken:
-        solution, squares, objective = self._solve(errors)
+        solution, residuals, objective = self._solve(errors)
         constant = self.df * (math.log(2 * math.pi / self.df) + 2 * math.log(self._size) + 1)
         llf = -objective - (constant + self.restricted * self.ordinary.log_det) / 2
         coef = self.ordinary.coef + self.transform @ solution.coef * self._size
-        return Aitken(coef, solution.coef, solution.unscaled, squares * self._size**2, llf)
+        return Aitken(coef, solution.coef, solution.unscaled, float(np.sum(residuals**2)) * self._size**2, llf)
 
     def residuals(self, estimate: Aitken | None = None) -> FloatArray:
         """y − Xβ in the order of the columns; with no estimate, at the ordinary one."""

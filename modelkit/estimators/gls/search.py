@@ -5,11 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from modelkit.correlation.serial import ARMA
 from modelkit.correlation.structures import Unstructured
 from modelkit.errors import ModelError
 from modelkit.estimators.gls.likelihood import ErrorModel, GlsProfile
+from modelkit.numerics.arma import to_free
+from modelkit.numerics.arma_peaks import rival_peaks
 from modelkit.numerics.arrays import FloatArray
-from modelkit.numerics.optimise import minimise
+from modelkit.numerics.optimise import LocalMinimum, minimise, minimise_squares
 from modelkit.variance import Variance
 
 MAX_ROUNDS = 200
@@ -25,11 +28,32 @@ class Found:
 def maximise(profile: GlsProfile, structure: ErrorModel, start: FloatArray | None = None) -> Found:
     """REML or ML, whichever the profile is."""
     objective = partial(profile.objective, structure)
-    start = min(structure.starts(), key=objective) if start is None else start
-    is_unstructured = isinstance(structure.correlation, Unstructured)
-    gradient = partial(profile.unstructured_gradient, structure) if is_unstructured else None
-    minimum = minimise(objective, start, gradient=gradient, max_iterations=300 + 5 * len(start))
+    is_first, start = start is None, min(structure.starts(), key=objective) if start is None else start
+    if isinstance(structure.correlation, ARMA):
+        minimum = _highest_arma_peak(profile, structure, structure.correlation, start, scan=is_first)
+    else:
+        is_unstructured = isinstance(structure.correlation, Unstructured)
+        gradient = partial(profile.unstructured_gradient, structure) if is_unstructured else None
+        minimum = minimise(objective, start, gradient=gradient, max_iterations=300 + 5 * len(start))
     return Found(structure, minimum.point, minimum.converged)
+
+
+def _highest_arma_peak(
+    profile: GlsProfile, structure: ErrorModel, arma: ARMA, start: FloatArray, scan: bool
+) -> LocalMinimum:
+    def climb(point: FloatArray) -> LocalMinimum:
+        return minimise_squares(lambda free: profile.scaled_residuals(structure.errors(free)), point, profile.df, 1e-11)
+
+    def with_polynomials(ar: FloatArray, ma: FloatArray) -> FloatArray:
+        return profile.scaled_residuals(replace(errors, root=ARMA.root_of(ar, ma, structure.panel)))
+
+    best = climb(start)
+    errors, (of_arma, of_variance) = structure.errors(best.point), structure.split(best.point)
+    white_noise = np.zeros(arma.p), np.zeros(arma.q)
+    for rival in rival_peaks(with_polynomials, profile.df, arma.polynomials(of_arma), [white_noise]) if scan else ():
+        other = climb(np.append(to_free(*rival), of_variance))
+        best = other if other.converged and other.value < best.value - 1e-5 else best
+    return best
 
 
 def maximise_with_fitted_values(profile: GlsProfile, structure: ErrorModel, variance: Variance, y: FloatArray) -> Found:
