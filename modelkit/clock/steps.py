@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from modelkit.clock.calendars import MICROSECONDS, Days, TimeType, microseconds, month_and_day
-from modelkit.errors import counted
+from modelkit.errors import counted, warn
 from modelkit.numerics.arrays import FloatArray, IntArray
 
 # The last two are microseconds, as they pass and as a clock on the wall shows them.
 Unit: TypeAlias = Literal["number", "month", "week", "day", "business day", "elapsed", "wall"]
 
 SLACK = 0.25  # of a step or a month: room for rounded decimal years, month ends and third Fridays
-FEW_TIMES = 8  # a shorter series lies near some grid by chance, and so gets half the slack
+FEW_TIMES = 8  # fewer lie near some grid by chance, and so get half the slack
 MOST_EMPTY = 1000  # steps for each one that has data
 LATE_EVENING = 0.6  # dates that were put in UTC have their local midnight up to 14 hours early
 
@@ -31,6 +31,7 @@ class TimeStep:
     unit: Unit
     size: float = 1.0
     day_shift: float = 0.0  # added to a time before its date is read
+    from_month_end: bool = False  # whether the place in a month is counted back from its end
 
     def __str__(self) -> str:
         if self.unit == "number":
@@ -63,6 +64,8 @@ class TimeStep:
         days = self.days(times)
         if self.unit == "month":
             months, in_month = month_and_day(days)
+            if self.from_month_end:
+                in_month = (days - (months + 1).astype("datetime64[M]")).astype(np.int64) + 31
             return months + in_month / 31
         if self.unit == "business day":
             monday = np.busday_offset(days, 0, "forward")
@@ -89,6 +92,19 @@ def read_spacing(times: FloatArray, type: TimeType, starts: IntArray | None = No
     return min(found, key=lambda spacing: (spacing.jumps.sum(), spacing.misfit > 1e-9), default=None)
 
 
+def warn_of_date_codes(times: FloatArray, name: str) -> None:
+    """Numbers such as 202412 or 20241231 jump by 89 or more at the turn of a year."""
+    low, high = float(times.min()), float(times.max())
+    for day_digits, pattern in ((1, "%Y%m"), (100, "%Y%m%d")):
+        if 1800e2 * day_digits < low <= high < 2200e2 * day_digits and high // 100 > low // 100:
+            codes = np.unique(times)
+            if not (codes % 1).any() and np.isin(codes // day_digits % 100, np.arange(1, 13)).all():
+                warn(
+                    f"{name} looks like dates written as numbers, such as {low:.0f}, which do not count time evenly. "
+                    f"Convert it with pd.to_datetime(…, format={pattern!r})."
+                )
+
+
 @dataclass(frozen=True)
 class _Series:
     times: FloatArray
@@ -109,7 +125,7 @@ class _Series:
 
     @property
     def slack(self) -> float:
-        return SLACK if self.sizes.max() >= FEW_TIMES else SLACK / 2
+        return SLACK if len(self.distinct[1]) >= FEW_TIMES else SLACK / 2
 
     def gaps(self, step: TimeStep) -> FloatArray:
         codes, times = self.distinct
@@ -133,10 +149,12 @@ def _spacings(series: _Series, type: TimeType) -> Iterator[Spacing | None]:
     if not type.is_date:
         yield _even(series, TimeStep(type, "elapsed" if type.dtype.kind == "m" else "number"))
         return
-    for shift in (0, LATE_EVENING) if type.zone is None and (series.times % 1).any() else (0,):
+    may_be_utc = type.zone is None or str(type.zone) == "UTC"
+    for shift in (0, LATE_EVENING) if may_be_utc and (series.times % 1).any() else (0,):
         daily = TimeStep(type, "day", day_shift=shift)
         if series.gaps(daily).min() > 0:
             yield _months(series, replace(daily, unit="month"))
+            yield _months(series, replace(daily, unit="month", from_month_end=True))
             yield _weeks(series, replace(daily, unit="week"))
             yield _even(series, daily)
             yield _business_days(series, replace(daily, unit="business day"))
@@ -151,7 +169,8 @@ def _months(series: _Series, step: TimeStep) -> Spacing | None:
     """Each series keeps to one part of the month."""
     gaps = series.gaps(step)
     whole = np.rint(gaps)
-    if not whole.all() or series.drift(gaps - whole) > series.slack + 1 / 31:
+    is_one_weekday = np.ptp(step.days(series.distinct[1]).astype(np.int64) % 7) == 0  # as third Fridays are
+    if not whole.all() or series.drift(gaps - whole) > (SLACK if is_one_weekday else series.slack) + 1 / 31:
         return None
     return series.spacing(step, _common_divisor(whole), gaps)
 
@@ -162,6 +181,8 @@ def _weeks(series: _Series, step: TimeStep) -> Spacing | None:
     whole = np.rint(gaps)
     moves = np.rint(7 * np.abs(gaps - whole))
     if not whole.all() or np.mean(moves > 0) > 0.5 or (series.slack < SLACK and moves.max() > 1):
+        return None
+    if series.drift(gaps - whole) > 4.5 / 7:  # twice a month is not once a fortnight
         return None
     return series.spacing(step, _common_divisor(whole), gaps)
 

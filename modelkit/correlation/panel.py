@@ -211,9 +211,10 @@ class Panel:
 
     def step_lines(self) -> list[str]:
         """For a summary: how time was counted."""
-        if self.spacing is None:
+        if self.time_name is None:
             return self.order_lines()
-        return [f"Time is {self.time_name}, in steps of {self.spacing.step}."]
+        step = self.spacing.step if self.spacing else "1 level" if self.time_levels else "1"
+        return [f"Time is {self.time_name}, in steps of {step}."]
 
 
 def _input_name(design: Design, option: str) -> str | None:

@@ -23,7 +23,7 @@ NEAR_MISS = 0.3  # a rough climb that ends this far below the peak may yet pass 
 ROUGH = 3e-3
 # The sizes of the reciprocal roots of a factor of φ and of θ.
 DIPS = ((0.92, 0.99), (0.6, 0.99))
-BUMPS = ((0.97, 0.9), (0.7, 0.55), (0.997, 0.98))
+BUMPS = ((0.97, 0.9), (0.7, 0.55))
 SCANS = ((DIPS[0], 40, 3), (BUMPS[0], 20, 1), (BUMPS[1], 6, 1))  # the sizes, how many frequencies, how many climbs
 
 

@@ -16,6 +16,7 @@ from modelkit.timeseries.trend import centred_average
 
 KPSS_CRITICAL = 0.463  # the 5% point for stationarity about a level
 STRONG_SEASON = 0.64
+NEAR_YEARS = 5  # on each side, over which a season's effect is averaged
 MOST = {"p": 5, "q": 5, "P": 2, "Q": 2}
 LEAST_ROOT = 1.01  # a model with a root nearer the unit circle is passed over
 SEARCH_TOLERANCE = 1e-4
@@ -42,14 +43,16 @@ def count_differences(series: FloatArray) -> int:
 
 
 def seasonal_strength(series: FloatArray, period: int) -> float:
-    """The share of the variance about a moving average that the seasons' means explain, adjusted for their number."""
+    """The share of the variance about a moving average that a slowly changing seasonal pattern explains."""
     rest = series - centred_average(series, period)
-    known = np.flatnonzero(~np.isnan(rest))
-    if len(known) < 2 * period or np.ptp(rest[known]) < 1e-10:
+    known = ~np.isnan(rest)
+    if known.sum() < 2 * period or np.ptp(rest[known]) < 1e-10:
         return 0.0
-    season, rest = known % period, rest[known]
-    means = np.bincount(season, rest)[season] / np.bincount(season)[season]
-    return float(1 - np.var(rest - means, ddof=period) / np.var(rest, ddof=1))
+    distances = np.arange(-NEAR_YEARS, NEAR_YEARS + 1) / (NEAR_YEARS + 1)
+    weights = np.zeros(2 * NEAR_YEARS * period + 1)
+    weights[::period] = (1 - np.abs(distances) ** 3) ** 3  # the tricube, on the same season of each year
+    sums, totals = (np.convolve(x, weights)[NEAR_YEARS * period :][: len(x)] for x in (np.nan_to_num(rest), known))
+    return float(1 - np.var(rest[known] - sums[known] / totals[known]) / np.var(rest[known]))
 
 
 def is_estimable(likelihood: ArimaLikelihood, order: Order) -> bool:

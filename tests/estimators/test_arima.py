@@ -80,9 +80,10 @@ def test_dummies_and_elimination_give_one_likelihood(monkeypatch):
     assert_close([*eliminated.params, eliminated.llf], [*dummies.params, dummies.llf], rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["auto_nile", "auto_lh", "auto_miles", "auto_deaths"])
+@pytest.mark.parametrize("name", [name for name in R if name.startswith("auto_")])
 def test_automatic_order_is_that_of_auto_arima(name):
     fit = arima(series(name), "auto", seasonal=R[name]["period"] if R[name]["period"] > 1 else None)
+    assert list(fit.params.index) == R[name]["names"]
     assert [*fit.order, *(fit.seasonal or ())] == R[name]["order"]
     assert_close(fit.aicc, R[name]["aicc"], atol=0.01)
 

@@ -10,8 +10,8 @@ fit <- function(y, order, seasonal = c(0, 0, 0), xreg = NULL, newxreg = NULL) {
 }
 holes <- function(y, where) replace(y, where, NA)
 automatic <- function(y) {
-  f <- forecast::auto.arima(y, allowdrift = FALSE, approximation = FALSE)
-  list(y = c(y), period = frequency(y), order = unname(forecast::arimaorder(f)), aicc = f$aicc)
+  f <- forecast::auto.arima(y, approximation = FALSE)
+  list(y = c(y), period = frequency(y), order = unname(forecast::arimaorder(f)), aicc = f$aicc, names = I(names(coef(f))))
 }
 huron <- arima(LakeHuron, c(2, 0, 0), xreg = cbind(t = 1:98))
 
@@ -29,6 +29,7 @@ save_answers(list(
   drift = fit(BJsales, c(1, 1, 1), xreg = cbind(t = 1:150), newxreg = 151:155),
   printed = printed(huron)[-(1:4)],
   auto_nile = automatic(Nile), auto_lh = automatic(lh), auto_miles = automatic(airmiles), auto_deaths = automatic(USAccDeaths),
+  auto_zero_mean = automatic(diff(Nile)), auto_changing_season = automatic(log(JohnsonJohnson)),
   kpss = urca::ur.kpss(Nile, "mu", use.lag = 2)@teststat,
   acf = c(acf(lh, plot = FALSE)$acf), pacf = c(pacf(lh, plot = FALSE)$acf),
   acf_printed = printed(acf(lh, plot = FALSE)), pacf_printed = printed(pacf(lh, plot = FALSE)),
