@@ -1,0 +1,38 @@
+"""ARMA likelihoods with several peaks: the one that is found is at least as high as R's."""
+
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+import modelkit as mk
+from tests.support import assert_close, r_answers
+
+R = r_answers("peaks")
+pytestmark = pytest.mark.filterwarnings("ignore::modelkit.errors.ModelWarning")  # many peaks lie on the edge
+
+
+@pytest.mark.parametrize("name", [name for name in R if name.startswith("arima")])
+def test_arima_is_no_lower_than_r(name):
+    y, (p, _, q) = R[name]["y"], R[name]["order"]
+    fit = mk.Model("y ~ 1", {"y": y}, "arima", order=(p, 0, q)).fit()
+    assert fit.converged and fit.llf > R[name]["llf"] - 1e-3
+    ar, ma, mean = np.split(fit.params.to_numpy(), [p, p + q])
+    covariance = linalg.toeplitz(mk.timeseries.arma_autocovariances(ar, ma, len(y) - 1, sd=fit.scale**0.5))
+    assert_close(fit.llf, stats.multivariate_normal.logpdf(y - mean, cov=covariance), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", [name for name in R if name.startswith("gls")])
+def test_gls_is_no_lower_than_nlme(name):
+    r = R[name]
+    fit = mk.Model(
+        "y ~ 1", {"y": r["y"]}, "gls", correlation=mk.correlation.ARMA(*r["order"]), method=r["method"]
+    ).fit()
+    assert fit.converged and fit.llf > r["llf"] - 1e-3
+
+
+def test_gls_gives_no_intervals_at_a_unit_root_of_the_moving_average():
+    y = np.diff(np.random.default_rng(0).normal(size=40))
+    fit = mk.Model("y ~ 1", {"y": y}, "gls", correlation=mk.correlation.ARMA(q=1), method="ML").fit()
+    assert_close(fit.correlation_params, [-1], 1e-5)
+    with pytest.raises(mk.ModelError, match="edge of its range"):
+        fit.intervals()
