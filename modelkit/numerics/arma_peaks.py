@@ -19,6 +19,7 @@ Polynomials: TypeAlias = tuple[FloatArray, FloatArray]  # φ and θ
 
 CLEAR_GAIN = 8.0  # in log likelihood; a pair of roots that adds more is not to spare
 FAR_APART = 200.0  # n times the squared distance of two roots, which is about twice their gain before refitting
+PILE_UP = 15.0  # n times a root's distance from the unit circle, within which θ may have a second peak on it
 NEAR_MISS = 0.3  # a rough climb that ends this far below the peak may yet pass it
 ROUGH = 3e-3
 # The sizes of the reciprocal roots of a factor of φ and of θ.
@@ -48,8 +49,10 @@ def rival_peaks(
         found = gauss_newton(lambda free: residuals(*polynomials(free)), to_free(*start), n, ROUGH)
         return found.value, polynomials(found.point)
 
-    (p, q), peaks = map(len, known), [climb(start) for start in starts]
-    may_cancel = p and q and n * _least_distance(*known) ** 2 < FAR_APART
+    if not len(known[1]):
+        return []
+    (p, q), peaks = map(len, known), [climb(start) for start in (*starts, *_on_the_edge(known, n))]
+    may_cancel = p and n * _least_distance(*known) ** 2 < FAR_APART
     if not (peaks or may_cancel):
         return []
     own = height(known)
@@ -70,6 +73,15 @@ def rival_peaks(
 def _least_distance(ar: FloatArray, ma: FloatArray) -> float:
     """Between a reciprocal root of φ and one of θ."""
     return float(np.abs(np.roots(with_leading_one(-ar))[:, None] - np.roots(with_leading_one(ma))).min())
+
+
+def _on_the_edge(known: Polynomials, n: int) -> Iterator[Polynomials]:
+    """θ with its nearest roots moved onto the unit circle, if they lie close to it."""
+    ar, ma = known
+    reciprocals = np.roots(with_leading_one(ma))
+    largest = np.abs(reciprocals).max(initial=0)
+    if 0 < largest < 0.999 and n * (1 - largest) < PILE_UP:
+        yield ar, np.poly(np.where(np.abs(reciprocals) > 0.999 * largest, reciprocals / largest, reciprocals)).real[1:]
 
 
 def _real_factors(smaller: Polynomials, height: Callable[[Polynomials], float]) -> Iterator[Polynomials]:

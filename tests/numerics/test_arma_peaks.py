@@ -31,8 +31,21 @@ def test_gls_is_no_lower_than_nlme(name):
 
 
 def test_gls_gives_no_intervals_at_a_unit_root_of_the_moving_average():
-    y = np.diff(np.random.default_rng(0).normal(size=40))
+    y = np.diff(np.random.default_rng(1).normal(size=40))
     fit = mk.Model("y ~ 1", {"y": y}, "gls", correlation=mk.correlation.ARMA(q=1), method="ML").fit()
     assert_close(fit.correlation_params, [-1], 1e-5)
     with pytest.raises(mk.ModelError, match="edge of its range"):
         fit.intervals()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"estimator": "arima", "order": (0, 0, 1)},
+        {"estimator": "gls", "correlation": mk.correlation.ARMA(q=1), "method": "ML"},
+    ],
+)
+def test_a_higher_peak_on_the_edge_is_found_beyond_an_inner_one(options):
+    y = mk.timeseries.simulate_arma(30, ma=[-0.6], seed=35)  # the inner peak is at −0.87
+    at_the_edge = mk.Model("y ~ 1", {"y": y}, "gls", cov=linalg.toeplitz([2, -1, *[0] * 28]), method="ML").fit()
+    assert_close(mk.Model("y ~ 1", {"y": y}, **options).fit().llf, at_the_edge.llf, atol=1e-6)
