@@ -180,7 +180,6 @@ def test_twice_a_month_is_not_once_a_fortnight():
 
 
 @each_model
-@pytest.mark.parametrize(("frequency", "pattern"), [("MS", "%Y%m"), ("D", "%Y%m%d")])
-def test_dates_written_as_numbers_are_flagged(formula, options, frequency, pattern):
+def test_months_written_as_numbers_are_flagged(formula, options):
     with pytest.warns(mk.ModelWarning, match="pd.to_datetime"):
-        mk.Model(formula, series(dates(frequency).strftime(pattern).astype(int)), **options).fit()
+        mk.Model(formula, series(dates("MS").strftime("%Y%m").astype(int)), **options).fit()

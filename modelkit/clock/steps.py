@@ -92,17 +92,14 @@ def read_spacing(times: FloatArray, type: TimeType, starts: IntArray | None = No
     return min(found, key=lambda spacing: (spacing.jumps.sum(), spacing.misfit > 1e-9), default=None)
 
 
-def warn_of_date_codes(times: FloatArray, name: str) -> None:
-    """Numbers such as 202412 or 20241231 jump by 89 or more at the turn of a year."""
+def warn_of_month_codes(times: FloatArray, name: str) -> None:
+    """From 202412 to 202501 is one month, and 89 steps."""
     low, high = float(times.min()), float(times.max())
-    for day_digits, pattern in ((1, "%Y%m"), (100, "%Y%m%d")):
-        if 1800e2 * day_digits < low <= high < 2200e2 * day_digits and high // 100 > low // 100:
-            codes = np.unique(times)
-            if not (codes % 1).any() and np.isin(codes // day_digits % 100, np.arange(1, 13)).all():
-                warn(
-                    f"{name} looks like dates written as numbers, such as {low:.0f}, which do not count time evenly. "
-                    f"Convert it with pd.to_datetime(…, format={pattern!r})."
-                )
+    if 180000 < low <= high < 220000 and high // 100 > low // 100 and np.isin(times % 100, np.arange(1, 13)).all():
+        warn(
+            f"{name} holds numbers such as {low:.0f}, which look like months. As numbers they jump at the end of a "
+            "year. Convert them with pd.to_datetime(…, format='%Y%m')."
+        )
 
 
 @dataclass(frozen=True)

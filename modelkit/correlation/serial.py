@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modelkit.clock.steps import warn_of_date_codes
+from modelkit.clock.steps import warn_of_month_codes
 from modelkit.correlation.panel import Panel, TimeLags
 from modelkit.correlation.structures import Correlation, Exchangeable, MomentEstimate
 from modelkit.correlation.whitening import ArmaRoot, MarkovRoot, PatternRoot, Root
@@ -31,7 +31,7 @@ class Serial(Correlation):
                 "Give numbers, dates, or a categorical with its levels in order."
             )
         if panel.time_name is not None:
-            warn_of_date_codes(panel.time, panel.time_name)
+            warn_of_month_codes(panel.time, panel.time_name)
 
     def _contains_within(self, other: Correlation, panel: Panel) -> bool:
         if other == CAR1() != self and not (panel.has_equal_steps or panel.time_type.is_period):

@@ -11,6 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from modelkit.errors import warn
 from modelkit.numerics.arma import invertible, stationary, to_free, with_leading_one
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.optimise import gauss_newton, log_squares
@@ -68,6 +69,15 @@ def rival_peaks(
             rivals.append(peak)
             own = min(own, value)
     return rivals[1:]
+
+
+def warn_of_lower_peak(gain: float) -> None:
+    """If the scan gained this much in log likelihood, a program that climbs from one start is apt to report less."""
+    if gain > 0.01:
+        warn(
+            f"The likelihood has several peaks. This is the highest that was found; the usual starts lead to one whose "
+            f"log likelihood is lower by {gain:.2f}, where R may stop. The model may have more terms than it needs."
+        )
 
 
 def _least_distance(ar: FloatArray, ma: FloatArray) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from modelkit.clock.grid import Grid
-from modelkit.clock.steps import MOST_EMPTY, warn_of_date_codes
+from modelkit.clock.steps import MOST_EMPTY, warn_of_month_codes
 from modelkit.formula.values import Variable
 from modelkit.numerics.arma import recursive_sum
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
@@ -30,7 +30,7 @@ class TimeEffect(Lattice):
             raise spec.refusal(
                 f"the values of {spec.variables[0]} do not lie on an even grid. Round them, or use a spline."
             )
-        warn_of_date_codes(clock.times, str(spec.variables[0]))
+        warn_of_month_codes(clock.times, str(spec.variables[0]))
         self.clock, self.size = clock, clock.size
         if self.size <= self.memory:
             raise spec.refusal(f"there are {self.size} time points, and this term needs more than {self.memory}.")

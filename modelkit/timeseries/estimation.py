@@ -29,6 +29,7 @@ class Estimate:
     coef: FloatArray  # φ, θ, Φ, Θ
     profile: ArmaProfile
     converged: bool
+    gain_by_scan: float = 0.0  # in log likelihood, over the peak that the usual starts lead to
 
     @property
     def llf(self) -> float:
@@ -80,12 +81,15 @@ def maximise(likelihood: ArimaLikelihood, order: Order, tolerance: float = TOLER
     best = minimise_squares(exact, starts[0], n, tolerance)
     if len(starts) > 1 and np.abs(starts[1] - best.point).max() > 0.02:
         best = higher(best, minimise_squares(exact, starts[1], n, tolerance))
+    usual = best.value
     for pair in (0, 2) if scan else ():  # φ and θ, then Φ and Θ
         parts = order.split(order.from_free(best.point))
         for rival in rival_peaks(partial(with_pair, parts, pair), n, (parts[pair], parts[pair + 1])):
             start = order.to_free(np.concatenate([*parts[:pair], *rival, *parts[pair + 2 :]]))
             best = higher(best, minimise_squares(exact, start, n, tolerance))
-    return Estimate(likelihood, order, order.from_free(best.point), profile(best.point), best.converged)
+    return Estimate(
+        likelihood, order, order.from_free(best.point), profile(best.point), best.converged, usual - best.value
+    )
 
 
 def covariance_root(estimate: Estimate) -> FloatArray | None:

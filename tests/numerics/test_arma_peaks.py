@@ -49,3 +49,9 @@ def test_a_higher_peak_on_the_edge_is_found_beyond_an_inner_one(options):
     y = mk.timeseries.simulate_arma(30, ma=[-0.6], seed=35)  # the inner peak is at −0.87
     at_the_edge = mk.Model("y ~ 1", {"y": y}, "gls", cov=linalg.toeplitz([2, -1, *[0] * 28]), method="ML").fit()
     assert_close(mk.Model("y ~ 1", {"y": y}, **options).fit().llf, at_the_edge.llf, atol=1e-6)
+
+
+def test_a_peak_that_only_the_scan_finds_is_announced():
+    fit = mk.Model("y ~ 1", {"y": R["arima_nile"]["y"]}, "arima", order=(3, 0, 3)).fit()
+    assert "several peaks" in str(fit.summary())
+    assert not mk.update(fit, order=(1, 0, 1)).warnings

@@ -13,6 +13,7 @@ from modelkit.estimators.arima.results import ArimaResults
 from modelkit.estimators.arima.timeline import Timeline
 from modelkit.formula.design import Design
 from modelkit.numerics.arma_gaps import Gaps
+from modelkit.numerics.arma_peaks import warn_of_lower_peak
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.model_matrix import ModelMatrix
@@ -89,6 +90,7 @@ class Arima(Estimator):
             estimate = maximise(_likelihood(design, timeline, order, constant), order)
         likelihood, order = estimate.likelihood, estimate.order
         _warn_of_unit_roots(estimate)
+        warn_of_lower_peak(estimate.gain_by_scan)
         aliased = np.append(np.zeros(order.count, dtype=bool), likelihood.aliased)
         coef = np.where(aliased, np.nan, np.append(estimate.coef, likelihood.beta(estimate.profile)))
         root = covariance_root(estimate)

@@ -10,7 +10,7 @@ from modelkit.correlation.structures import Unstructured
 from modelkit.errors import ModelError
 from modelkit.estimators.gls.likelihood import ErrorModel, GlsProfile
 from modelkit.numerics.arma import to_free
-from modelkit.numerics.arma_peaks import rival_peaks
+from modelkit.numerics.arma_peaks import rival_peaks, warn_of_lower_peak
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.optimise import LocalMinimum, minimise, minimise_squares
 from modelkit.variance import Variance
@@ -47,12 +47,13 @@ def _highest_arma_peak(
     def with_polynomials(ar: FloatArray, ma: FloatArray) -> FloatArray:
         return profile.scaled_residuals(replace(errors, root=ARMA.root_of(ar, ma, structure.panel)))
 
-    best = climb(start)
+    best = usual = climb(start)
     errors, (of_arma, of_variance) = structure.errors(best.point), structure.split(best.point)
     white_noise = np.zeros(arma.p), np.zeros(arma.q)
     for rival in rival_peaks(with_polynomials, profile.df, arma.polynomials(of_arma), [white_noise]) if scan else ():
         other = climb(np.append(to_free(*rival), of_variance))
         best = other if other.converged and other.value < best.value - 1e-5 else best
+    warn_of_lower_peak(usual.value - best.value)
     return best
 
 
