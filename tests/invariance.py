@@ -14,6 +14,7 @@ LARGEST_Z = 4  # a right move exceeds it in fewer than one in 10,000 comparisons
 def assert_invariant(before, after):
     """Each row has some figures of one state. Their normal scores must keep their means, squares and products."""
     before, after = (np.reshape(side, (len(side), -1)) for side in (before, after))
+    assert np.isfinite(after).all(), "the move runs away"
     assert np.mean(~np.isclose(before, after).all(axis=1)) > 0.3, "the move hardly moves"
     scores = stats.norm.ppf(stats.rankdata(np.vstack([before, after]).round(9), axis=0) / (2 * len(before) + 1))
     left, right = np.triu_indices(scores.shape[1])

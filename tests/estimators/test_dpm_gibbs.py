@@ -37,7 +37,7 @@ def figures(alpha, weights, means, covariances, labels, points, with_weights):
     misfit = points[0] - means[own]
     distance = misfit @ np.linalg.solve(covariances[own], misfit)
     of_sticks = [weights[own], weights[0]] * with_weights
-    return [alpha, own, labels.max(), len(set(labels)), *of_sticks, *means[own], *covariances[own].flat[1:], distance]
+    return [alpha, own, labels.sum(), len(set(labels)), *of_sticks, *means[own], *covariances[own].flat[1:], distance]
 
 
 def sizes(state):

@@ -1,5 +1,10 @@
-"""Each move keeps the posterior of three random effects, with Gamma(3, 2) priors on the precisions."""
+"""Each move keeps the posterior of three random effects, with gamma priors on the precisions.
 
+The normal scores and the working model are spoilt on purpose. The moves must be exact with any, and good ones would
+leave the Jacobian and the remainder so flat that an error in them could not be seen.
+"""
+
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -15,6 +20,12 @@ from modelkit.latent.precision import DiagonalPrecision
 from tests.invariance import MOVES, accepted, assert_walker_invariant
 
 Y, TRIALS, OFFSET = np.array([0.0, 1, 3]), 3, np.array([0.5, -0.3, 0.4])
+SHAPE, RATES = 3.0, np.array([2.0, 12])  # the second is for a Gaussian error
+
+
+def kinked(margin):
+    probabilities = margin.probabilities * np.where(margin.points > margin.quantiles(0.6), 3, 1)
+    return replace(margin, probabilities=probabilities / probabilities.sum())
 
 
 def target_of(family):
@@ -22,15 +33,20 @@ def target_of(family):
     blocks, columns = [Block(0), Block(3, DiagonalPrecision(np.ones((1, 3))))], [np.zeros((3, 0)), np.eye(3)]
     model = LatentModel.build(blocks, columns, make_family(family, None), outcome, OFFSET)
     loadings = np.array([[1.0, -1], [0, -1]] if model.is_linear else [[1.0], [0]])
-    shapes, rates = np.full((2, loadings.shape[1]), [[3.0], [2.0]])
+    shapes, rates = np.full(loadings.shape[1], SHAPE), RATES[: loadings.shape[1]]
     quadratic = model.least_squares() if model.is_linear else None
-    return Target.around(Hyperposterior(model, shapes, rates, np.zeros(2), loadings, quadratic).peaks()[0])
+    target = Target.around(Hyperposterior(model, shapes, rates, np.zeros(2), loadings, quadratic).peaks()[0])
+    target = replace(target, scores=replace(target.scores, margins=tuple(map(kinked, target.scores.margins))))
+    if family != "binomial":
+        return target
+    crude = model.quadratic(np.zeros(3), -OFFSET, np.full(3, 0.5))
+    return Target(replace(target.posterior, quadratic=crude), target.scores, (np.zeros(3), np.full(3, 0.5)))
 
 
 @cache
 def exact_draws(family):
-    rng, target, count = np.random.default_rng(1), target_of(family), 500_000
-    precisions = rng.gamma(3, 1 / 2, (count, 1 + (family == "gaussian")))
+    rng, target, count = np.random.default_rng(1), target_of(family), 200_000
+    precisions = rng.gamma(SHAPE, 1 / RATES, (count, 2))[:, : 1 + (family == "gaussian")]
     x = rng.normal(size=(count, 3)) / np.sqrt(precisions[:, :1])
     if family == "gaussian":
         logs = stats.norm.logpdf(Y, x + OFFSET, precisions[:, 1:] ** -0.5)

@@ -46,8 +46,9 @@ def test_the_move_of_the_hyperparameters_keeps_the_posterior(share):
     check_quartic(Walker.move_hyperparameters, share=share)
 
 
-def test_the_hamiltonian_move_keeps_the_posterior():
-    check_quartic(Walker.move_field, angle=0.7)
+@pytest.mark.parametrize("angle", [0.7, 2.5])
+def test_the_hamiltonian_move_keeps_the_posterior(angle):
+    check_quartic(Walker.move_field, angle=angle)
 
 
 def test_a_wrong_acceptance_ratio_is_noticed(monkeypatch):
