@@ -11,7 +11,7 @@ from modelkit.numerics.arrays import FloatArray, IntArray, row_blocks
 
 @dataclass(frozen=True)
 class Normals:
-    """Σ πₖ·N(μₖ, Σₖ), with K components in d dimensions."""
+    """Σ πₖ·N(μₖ, Σₖ), with K components in d dimensions. A stack of mixtures has one more axis, in front."""
 
     weights: FloatArray  # K
     means: FloatArray  # K × d
@@ -21,7 +21,13 @@ class Normals:
     def sds(self) -> FloatArray:
         return np.sqrt(np.diagonal(self.covariances, axis1=1, axis2=2))
 
-    def take(self, components: IntArray) -> "Normals":
+    @staticmethod
+    def stack(mixtures: "list[Normals]") -> "Normals":
+        parts = zip(*((each.weights, each.means, each.covariances) for each in mixtures), strict=True)
+        return Normals(*map(np.array, parts))
+
+    def take(self, components: IntArray | np.intp) -> "Normals":
+        """Some components; of a stack, some of its mixtures."""
         return Normals(self.weights[components], self.means[components], self.covariances[components])
 
     def marginal(self, columns: list[int]) -> "Normals":
@@ -31,28 +37,28 @@ class Normals:
     @cached_property
     def _whitening(self) -> tuple[FloatArray, FloatArray]:
         """For each component L⁻¹, where LL' = Σ, and the log of π times the normal's constant."""
-        roots, d = np.linalg.cholesky(self.covariances), self.means.shape[1]
-        log_root_det = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+        roots, d = np.linalg.cholesky(self.covariances), self.means.shape[-1]
+        log_root_det = np.log(np.diagonal(roots, axis1=-2, axis2=-1)).sum(axis=-1)
         return np.linalg.inv(roots), np.log(self.weights) - log_root_det - d / 2 * math.log(2 * math.pi)
 
     def log_terms(self, points: FloatArray) -> FloatArray:
         """log πₖ·N(xᵢ; μₖ, Σₖ), with a row for each component and a column for each point."""
         inverse_roots, log_constants = self._whitening
-        deviations = np.ascontiguousarray(points.T) - self.means[:, :, None]
+        deviations = np.ascontiguousarray(points.T) - self.means[..., None]
         white = inverse_roots * deviations if points.shape[1] == 1 else inverse_roots @ deviations
-        terms: FloatArray = np.einsum("kdn,kdn->kn", white, white)
+        terms: FloatArray = np.einsum("...dn,...dn->...n", white, white)
         terms *= -0.5
-        terms += log_constants[:, None]
+        terms += log_constants[..., None]
         return terms
 
     def membership(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Bayes's rule: P(component k | xᵢ), laid out as `log_terms`, and the log density at each point."""
         terms = self.log_terms(points)
-        largest = terms.max(axis=0)
-        terms -= largest
+        largest = terms.max(axis=-2)
+        terms -= largest[..., None, :]
         np.exp(np.maximum(terms, -700, out=terms), out=terms)  # an exponential that underflows is slow
-        totals = terms.sum(axis=0)
-        terms /= totals
+        totals = terms.sum(axis=-2)
+        terms /= totals[..., None, :]
         return terms, largest + np.log(totals)
 
     def blocks(self, n: int) -> list[slice]:

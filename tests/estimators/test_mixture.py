@@ -28,6 +28,13 @@ def test_agrees_with_mclust(case):
 
 
 @pytest.mark.filterwarnings("ignore:Component")
+@pytest.mark.parametrize("case", r_answers("mixture")["hard"], ids=lambda case: case["name"])
+def test_the_maximum_is_no_lower_than_mclusts_even_from_the_true_groups(case):
+    fit = mixture("~ .", pd.DataFrame(case["x"]).add_prefix("x"), 20, components=3, variances=case["variances"])
+    assert fit.llf > case["llf"] - 1e-4
+
+
+@pytest.mark.filterwarnings("ignore:Component")
 @pytest.mark.parametrize("seed", range(8))
 def test_the_likelihood_never_falls(seed):
     rng = np.random.default_rng(seed)

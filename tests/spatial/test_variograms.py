@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import nnls
 from scipy.spatial.distance import pdist
 
 import modelkit as mk
@@ -176,3 +177,19 @@ def test_a_cloud_that_is_too_large_is_refused_from_a_sample(monkeypatch):
     with pytest.raises(mk.ModelError, match="fewer pairs"):
         variogram("z ~ 1", data, XY, estimator="kernel", neighbors=10**12)
     assert sizes == [1000]
+
+
+@pytest.mark.filterwarnings("ignore:The (data show no|range of)")
+@pytest.mark.parametrize("seed", range(12))
+def test_no_range_fits_a_ragged_variogram_better(seed):
+    """At a given range the best nugget and partial sill are a non-negative least-squares fit."""
+    rng = np.random.default_rng(seed)
+    x, y, noise = rng.random(60), rng.random(60), rng.normal(size=60)
+    z = [noise, 0.4 * noise + np.sin(25 * x), np.exp(noise + np.sin(9 * y)), 0.3 * noise + 5 * x][seed % 4]
+    empirical = mk.spatial.variogram("z ~ 1", {"x": x, "y": y, "z": z}, XY)
+    counts, h, gamma = empirical.to_frame().to_numpy(float).T
+    roots = np.sqrt(counts) / h
+    for shape in (mk.spatial.Spherical, mk.spatial.Exponential, mk.spatial.Gaussian):
+        curves = (shape(psill=1, range=reach, nugget=0).semivariance(h) for reach in np.geomspace(0.002, 20, 300))
+        least = min(nnls(np.column_stack([roots, roots * curve]), roots * gamma)[1] for curve in curves)
+        assert np.linalg.norm(roots * (gamma - empirical.fit(shape()).semivariance(h))) < least * (1 + 1e-5)

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from modelkit.errors import ModelError, check_count, counted, warn
-from modelkit.estimators.mixture.em import FINAL, Run, by_rising_mean, climb, promising_runs
+from modelkit.estimators.mixture.em import FINAL, Run, by_rising_mean, climb
 from modelkit.estimators.mixture.results import MixtureResults, parameter_count
 from modelkit.estimators.mixture.sample import VARIANCES, StandardSample, distinct_rows
+from modelkit.estimators.mixture.search import promising_runs
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.normal_mixture import Normals
