@@ -21,6 +21,7 @@ Criterion: TypeAlias = Callable[[LatentModel, Mode], Point]
 
 CRITERIA: dict[str, Criterion] = {"REML": Laplace, "ML": partial(Laplace, restricted=False), "GCV": GcvCriterion}
 MOST_WORKING_MODELS = 8
+MOST_RIVALS = 4  # of a working model's minima, to follow up over the rows
 NO_EFFECT = 1e-4  # degrees of freedom
 ALL_BUT_NO_EFFECT = 0.02  # the same, where the search has run into its bound
 PLATEAU = 12.0  # this close to its upper bound, a log λ has almost no effect
@@ -67,12 +68,14 @@ def minima(model: LatentModel, method: str = "REML", start: Mode | None = None, 
         return _descend(partial(move, criterion), point, lower, upper, tolerance=1e-7)
 
     found = [descend_from(*(_working_search(model, criterion, first) if start is None else (start.theta, start.coef)))]
-    while scan and model.layout.scanned.size:  # the scan runs on the working model, and so needs no pass over the rows
+    # The scan runs on the working model, and so needs no pass over the rows. Where a search fails, as on the edge
+    # of the valid means, that model is no guide.
+    while scan and model.layout.scanned.size and found[0].converged and found[0].point.mode.converged:
         best = found[0]
         working = _Landscape(model, criterion, best.point.mode.local_quadratic(), tolerance=1e-6)
         with suppress(np.linalg.LinAlgError):
             own = working.descend(best.point.theta)
-            for rival in working.explore(own):
+            for rival in working.explore(own)[:MOST_RIVALS]:
                 if rival is not own and rival.point.value < own.point.value + WITHIN_REACH:
                     with suppress(np.linalg.LinAlgError):
                         found = _joined(found, descend_from(rival.point.theta, rival.point.mode.coef))
