@@ -8,7 +8,7 @@ import numpy as np
 from modelkit.clock.steps import warn_of_month_codes
 from modelkit.correlation.panel import Panel, TimeLags
 from modelkit.correlation.structures import Correlation, Exchangeable, MomentEstimate
-from modelkit.correlation.whitening import ArmaRoot, MarkovRoot, PatternRoot, Root
+from modelkit.correlation.whitening import ArmaRoot, CorrelationRoot, MarkovRoot, PatternRoot
 from modelkit.errors import ModelError, check_count
 from modelkit.numerics import arma
 from modelkit.numerics.arrays import FloatArray, require_memory
@@ -245,11 +245,11 @@ class ARMA(Serial):
         high[[self.p - 1, -1]] = 1
         return -high, high
 
-    def root(self, free: FloatArray, panel: Panel) -> Root:
+    def root(self, free: FloatArray, panel: Panel) -> CorrelationRoot:
         return self.root_of(*self.polynomials(free), panel)
 
     @staticmethod
-    def root_of(ar: FloatArray, ma: FloatArray, panel: Panel) -> Root:
+    def root_of(ar: FloatArray, ma: FloatArray, panel: Panel) -> CorrelationRoot:
         """For polynomials of any degree."""
         panel = panel.in_steps
         if panel.largest > SMALL_GROUP:

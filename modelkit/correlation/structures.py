@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from modelkit.correlation.panel import Panel
-from modelkit.correlation.whitening import ExchangeableRoot, IdentityRoot, PatternRoot, Root
+from modelkit.correlation.whitening import CorrelationRoot, ExchangeableRoot, IdentityRoot, PatternRoot
 from modelkit.errors import ModelError
 from modelkit.numerics.arrays import FloatArray, require_memory
 
@@ -75,7 +75,7 @@ class Correlation(ABC):
         """The parameters as they are reported."""
 
     @abstractmethod
-    def root(self, free: FloatArray, panel: Panel) -> Root:
+    def root(self, free: FloatArray, panel: Panel) -> CorrelationRoot:
         """The square root of the correlation matrix."""
 
     @abstractmethod
@@ -129,7 +129,7 @@ class Independence(Correlation):
     def parameters(self, free: FloatArray, panel: Panel) -> FloatArray:
         return free
 
-    def root(self, free: FloatArray, panel: Panel) -> Root:
+    def root(self, free: FloatArray, panel: Panel) -> CorrelationRoot:
         return IdentityRoot()
 
     def _margin(self, free: FloatArray, panel: Panel) -> float:
@@ -170,7 +170,7 @@ class Exchangeable(Correlation):
         low, high = self.bounds(panel)
         return np.log([(rho - low) / (high - rho)])
 
-    def root(self, free: FloatArray, panel: Panel) -> Root:
+    def root(self, free: FloatArray, panel: Panel) -> CorrelationRoot:
         return ExchangeableRoot(panel, float(self.parameters(free, panel)[0]))
 
     def _margin(self, free: FloatArray, panel: Panel) -> float:
@@ -239,7 +239,7 @@ class Unstructured(Correlation):
     def parameters(self, free: FloatArray, panel: Panel) -> FloatArray:
         return self.matrix(free, panel)[np.triu_indices(len(panel.visit_times), 1)]
 
-    def root(self, free: FloatArray, panel: Panel) -> Root:
+    def root(self, free: FloatArray, panel: Panel) -> CorrelationRoot:
         matrix = self.matrix(free, panel)
         return PatternRoot.of(panel, lambda a, b: matrix[a, b])
 

@@ -18,7 +18,7 @@ from modelkit.numerics.arma_gaps import Gaps
 from modelkit.numerics.arrays import FloatArray, IntArray
 
 
-class Root(ABC):
+class CorrelationRoot(ABC):
     """The whitening interface. A LinAlgError says that the matrix is not positive definite."""
 
     @abstractmethod
@@ -30,7 +30,7 @@ class Root(ABC):
         """A column of the `n` errors, normal with variance 1 and the correlation R."""
 
 
-class IdentityRoot(Root):
+class IdentityRoot(CorrelationRoot):
     def whiten(self, columns: FloatArray) -> tuple[FloatArray, float]:
         return columns, 0.0
 
@@ -39,7 +39,7 @@ class IdentityRoot(Root):
 
 
 @dataclass(frozen=True)
-class TriangularRoot(Root):
+class TriangularRoot(CorrelationRoot):
     """The Cholesky factor of a matrix that the user wrote out."""
 
     lower: FloatArray
@@ -53,7 +53,7 @@ class TriangularRoot(Root):
 
 
 @dataclass(frozen=True)
-class MarkovRoot(Root):
+class MarkovRoot(CorrelationRoot):
     """eᵢ = rᵢ·eᵢ₋₁ + √(1 − rᵢ²)·zᵢ, where rᵢ depends on the gap before row i and is 0 where a group starts."""
 
     gaps: TimeLags
@@ -81,7 +81,7 @@ class MarkovRoot(Root):
 
 
 @dataclass(frozen=True)
-class ExchangeableRoot(Root):
+class ExchangeableRoot(CorrelationRoot):
     """The symmetric root. R stretches the mean of a group of m by 1 + (m − 1)ρ, and deviations from it by 1 − ρ."""
 
     panel: Panel
@@ -105,7 +105,7 @@ class ExchangeableRoot(Root):
 
 
 @dataclass(frozen=True)
-class PatternRoot(Root):
+class PatternRoot(CorrelationRoot):
     """One Cholesky factor for each pattern of visits, applied to all groups of a size at once."""
 
     panel: Panel
@@ -153,7 +153,7 @@ class PatternRoot(Root):
 
 
 @dataclass(frozen=True)
-class ArmaRoot(Root):
+class ArmaRoot(CorrelationRoot):
     """The Cholesky factor for long series, in time that grows with their span and no faster."""
 
     panel: Panel

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
-from modelkit.correlation.whitening import IdentityRoot, Root, TriangularRoot
+from modelkit.correlation.whitening import CorrelationRoot, IdentityRoot, TriangularRoot
 from modelkit.errors import ModelError, counted
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray, require_memory
@@ -68,7 +68,7 @@ def _deviations(variances: FloatArray) -> FloatArray:
     return np.sqrt(variances)
 
 
-def known_parts(cov: object, design: Design) -> tuple[Root, FloatArray]:
+def known_parts(cov: object, design: Design) -> tuple[CorrelationRoot, FloatArray]:
     """W = D·R·D on the design's rows: the root of R, and the diagonal of D."""
     if not isinstance(cov, np.ndarray) or cov.ndim < 2:
         return IdentityRoot(), _deviations(design.inputs["cov"])

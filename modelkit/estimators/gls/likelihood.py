@@ -8,7 +8,7 @@ import numpy as np
 
 from modelkit.correlation.panel import Panel
 from modelkit.correlation.structures import Correlation, Unstructured
-from modelkit.correlation.whitening import PatternRoot, Root
+from modelkit.correlation.whitening import CorrelationRoot, PatternRoot
 from modelkit.errors import ModelError, counted
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
@@ -25,7 +25,7 @@ class ErrorCovariance:
     """W = D·R·D, for the design's rows taken in `order`. D = diag(spread) holds relative standard deviations."""
 
     order: IntArray
-    root: Root
+    root: CorrelationRoot
     spread: FloatArray | None = None
 
     def whiten(self, columns: FloatArray) -> tuple[FloatArray, float]:
