@@ -8,7 +8,7 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Basics: [getting-started.md, formulas.md, results.md, from-r.md]
+  - Basics: [getting-started.md, formulas.md, results.md, what-works.md, from-r.md]
   - Regression: [linear-models.md, glm.md, anova.md, diagnostics.md, robust-errors.md, model-choice.md]
   - Correlated and heavy-tailed errors: [gls.md, gee.md, quantreg.md, rlm.md]
   - Smooth, mixed and Bayesian models: [gam.md, gam-terms.md, bayes.md]

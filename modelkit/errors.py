@@ -16,25 +16,47 @@ class ModelError(ValueError):
 
 
 class ModelWarning(UserWarning):
-    """A result that needs a second look. A warning about a fit is also printed in its summary."""
+    """A result that needs a second look. A warning about a fit is also printed in its summary.
+
+    Its `code`, such as "not-converged", names the kind of trouble, so that a program need not read the text.
+    """
+
+    @property
+    def code(self) -> str:
+        return Notice.of(self.args[0] if self.args else "").code
 
 
-_collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
+class Notice(str):
+    """The text of a warning, with its code."""
+
+    code: str
+
+    @staticmethod
+    def of(message: object, code: str = "other") -> "Notice":
+        """A notice that is passed on keeps the code that it has."""
+        if isinstance(message, Notice):
+            return message
+        notice = Notice(message)
+        notice.code = code
+        return notice
 
 
-def warn(message: str) -> None:
+_collected: ContextVar[list[Notice] | None] = ContextVar("collected_warnings", default=None)
+
+
+def warn(message: str, code: str = "other") -> None:
     """Raise a ModelWarning at the user's line, or keep it for the summary while a model is being fitted."""
-    collected = _collected.get()
+    collected, notice = _collected.get(), Notice.of(message, code)
     if collected is None:
-        warnings.warn(message, ModelWarning, stacklevel=_depth_of_user_code())
-    elif message not in collected:
-        collected.append(message)
+        warnings.warn(notice, ModelWarning, stacklevel=_depth_of_user_code())
+    elif notice not in collected:
+        collected.append(notice)
 
 
 @contextmanager
-def collect_warnings() -> Iterator[list[str]]:
+def collect_warnings() -> Iterator[list[Notice]]:
     """Gather the messages given to `warn` in a list, instead of raising them."""
-    messages: list[str] = []
+    messages: list[Notice] = []
     token = _collected.set(messages)
     try:
         yield messages

@@ -1,16 +1,17 @@
 """The front door: a formula, data and an estimator in, a fit out."""
 
 from concurrent.futures import Executor
-from dataclasses import MISSING, fields, replace
+from dataclasses import replace
 from typing import Any, Never
 
 from modelkit import partitioned
-from modelkit.errors import ModelError, collect_warnings, counted, did_you_mean
+from modelkit.errors import ModelError, collect_warnings, counted
 from modelkit.formula.frame import Frame
-from modelkit.formula.terms import Formula, read_formula
-from modelkit.registry import estimators_with_option, find_estimator
+from modelkit.formula.terms import read_formula
+from modelkit.registry import default_name, make_estimator
 from modelkit.report.display import Composite, Display
-from modelkit.results.estimator import Estimator
+from modelkit.results.base import announced, fit_to
+from modelkit.results.estimator import Estimator, described
 from modelkit.runtime import running
 
 
@@ -57,9 +58,11 @@ class Model(Composite):
         functions = options.get("functions", getattr(estimator, "functions", None))
         with collect_warnings() as warnings:
             parsed = read_formula(formula, frame.names, functions if isinstance(functions, dict) else ())
-            chosen = _make_estimator(_default_name(parsed, options) if estimator is None else estimator, options)
+            chosen = make_estimator(default_name(parsed, options) if estimator is None else estimator, options)
         self._estimator, design = (
-            partitioned.prepare(chosen, parsed, data) if partitioned.is_dask(data) else chosen._prepare(parsed, frame)
+            partitioned.prepare(chosen, parsed, data)
+            if partitioned.is_dask(data)
+            else chosen.prepare_design(parsed, frame)
         )
         self._design = replace(design, warnings=(*warnings, *design.warnings)) if warnings else design
 
@@ -72,36 +75,11 @@ class Model(Composite):
         for option in misplaced:
             raise ModelError(f"fit takes only progress and executor. Options go to Model(formula, data, {option}=...).")
         with running(progress, executor):
-            return self._estimator._run(self._design)._announced()
+            return announced(fit_to(self._estimator, self._design))
 
     def _parts(self) -> list[Display | str]:
         design = self._design
         dropped = f" ({design.n_dropped} dropped for missing values)" if design.n_dropped else ""
         size = f"{counted(design.n, 'row')}{dropped}, {counted(design.matrix.p, 'column')}"
-        return [f"Model: {design.formula}\nEstimator: {self._estimator!r}\nData: {size}\nNot fitted yet: call .fit()."]
-
-
-def _default_name(formula: Formula, options: dict[str, Any]) -> str:
-    if formula.smooths or str(options.get("method")).upper() in ("MCMC", "INLA"):
-        return "gam"
-    return "aov" if formula.strata else "glm" if "family" in options else "lm"
-
-
-def _make_estimator(estimator: object, options: dict[str, Any]) -> Estimator:
-    if not isinstance(estimator, str | Estimator):
-        raise ModelError(f"estimator must be a name such as 'lm' or an estimator instance, not {estimator!r:.60}.")
-    kind = find_estimator(estimator) if isinstance(estimator, str) else type(estimator)
-    known = kind._option_names()
-    for option in options:
-        if option not in (*known, *kind._instead) and (others := estimators_with_option(option)):
-            raise ModelError(
-                f"{kind.name} has no option {option!r}. It belongs to {', '.join(others)}: "
-                f"Model(formula, data, {others[0]!r}, {option}=...).{did_you_mean(option, known)}"
-            )
-    if isinstance(estimator, Estimator):
-        return estimator._with_options(**options)
-    kind._check_names(options)
-    for field in fields(kind):
-        if field.default is MISSING and field.default_factory is MISSING and field.name not in options:
-            raise ModelError(f"{kind.name} needs the option {field.name}=.")
-    return kind(**options)
+        estimator = described(self._estimator)
+        return [f"Model: {design.formula}\nEstimator: {estimator}\nData: {size}\nNot fitted yet: call .fit()."]

@@ -3,15 +3,17 @@
 import inspect
 import pkgutil
 from collections.abc import Callable
-from dataclasses import is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from functools import cache
-from typing import TypeVar, overload
+from typing import Any, TypeVar, overload
 
 from modelkit.errors import ModelError, did_you_mean, listing
-from modelkit.estimators import _CLASS_NAMES
-from modelkit.results.estimator import Estimator
+from modelkit.estimators import CLASS_NAMES
+from modelkit.formula.terms import Formula
+from modelkit.results.estimator import Estimator, check_option_names, option_names, with_options
 
 ENTRY_POINT_GROUP = "modelkit.estimators"
+BY_FORMULA = ("lm", "aov", "glm", "gam")  # those that `default_name` chooses among
 
 Kind = TypeVar("Kind", bound=type[Estimator])
 
@@ -75,12 +77,40 @@ def find_estimator(name: str) -> type[Estimator]:
     return entry
 
 
-def estimators_with_option(option: str) -> list[str]:
+def default_name(formula: Formula, options: dict[str, Any]) -> str:
+    """The estimator for a call that names none."""
+    if formula.smooths or str(options.get("method")).upper() in ("MCMC", "INLA"):
+        return "gam"
+    return "aov" if formula.strata else "glm" if "family" in options else "lm"
+
+
+def make_estimator(estimator: object, options: dict[str, Any]) -> Estimator:
+    """From a name or an instance, and options."""
+    if not isinstance(estimator, str | Estimator):
+        raise ModelError(f"estimator must be a name such as 'lm' or an estimator instance, not {estimator!r:.60}.")
+    kind = find_estimator(estimator) if isinstance(estimator, str) else type(estimator)
+    known = option_names(kind)
+    for option in options:
+        if option not in (*known, *kind.other_spellings) and (others := _estimators_with_option(option)):
+            raise ModelError(
+                f"{kind.name} has no option {option!r}. It belongs to {', '.join(others)}: "
+                f"Model(formula, data, {others[0]!r}, {option}=...).{did_you_mean(option, known)}"
+            )
+    if isinstance(estimator, Estimator):
+        return with_options(estimator, **options)
+    check_option_names(kind, options)
+    for field in fields(kind):
+        if field.default is MISSING and field.default_factory is MISSING and field.name not in options:
+            raise ModelError(f"{kind.name} needs the option {field.name}=.")
+    return kind(**options)
+
+
+def _estimators_with_option(option: str) -> list[str]:
     """The names of the estimators that take `option`."""
 
     def takes(name: str) -> bool:
         try:
-            return option in find_estimator(name)._option_names()
+            return option in option_names(find_estimator(name))
         except ModelError:  # a broken plug-in must not hide the message that is being worded
             return False
 
@@ -120,5 +150,5 @@ def _add_entry_points() -> None:
         _registered.setdefault(entry.name, entry.value)
 
 
-for _name, _class_name in _CLASS_NAMES.items():
+for _name, _class_name in CLASS_NAMES.items():
     register(_name, f"modelkit.estimators.{_name}:{_class_name}")

@@ -18,7 +18,7 @@ import pandas as pd
 from modelkit.errors import ModelError, ModelWarning
 from modelkit.model import Model
 from modelkit.numerics.arrays import FloatArray
-from modelkit.registry import find_estimator
+from modelkit.registry import find_estimator, make_estimator
 from modelkit.results.estimator import Abilities
 from modelkit.results.regression import RegressionResults
 
@@ -88,7 +88,7 @@ class _Case:
 
     @cached_property
     def abilities(self) -> Abilities:
-        return Model(self.formula, example_data(), self.name, **self.options)._estimator._promises
+        return make_estimator(self.name, dict(self.options)).promised_abilities()
 
     def fit(self, data: object, **more: Any) -> Any:
         return Model(self.formula, data, self.name, **{**self.options, **more}).fit(progress=False)

@@ -6,17 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from modelkit.analysis.fits import (
-    as_fit,
-    as_regression,
-    as_testable,
-    covariance_note,
-    family_of,
-    tested_by,
-)
+from modelkit.analysis.gate import ability, admit, admit_regression
 from modelkit.analysis.nested import nested_table
 from modelkit.analysis.significance import choose_test, scaled_tests
-from modelkit.analysis.submodels import Deviances, containing_terms, squares_gain
+from modelkit.analysis.submodels import Deviances, Gain, containing_terms, squares_gain
 from modelkit.errors import ModelError
 from modelkit.families.family import NegativeBinomial
 from modelkit.formula.columns import INTERCEPT
@@ -24,12 +17,12 @@ from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.least_squares import MANY_LEVELS
 from modelkit.report.layouts import anova_table
 from modelkit.report.table import Table
+from modelkit.results.abilities import Smooths, Strata, Submodels
 from modelkit.results.anova_tables import StrataTable, f_table
 from modelkit.results.base import Results
-from modelkit.results.hypotheses import coefficient_positions
-from modelkit.results.linear import LeastSquaresResults, LinearResults
+from modelkit.results.linear import SumsOfSquares
 from modelkit.results.regression import RegressionResults
-from modelkit.results.term_tests import Gain, later_terms, refit, wald_tests
+from modelkit.results.term_tests import further_tests, later_terms, term_tests, unseen_refit, wald_columns
 
 __all__ = ["anova"]
 
@@ -58,27 +51,23 @@ def anova(*fits: Results, type: int | str = 1, test: str | None = None) -> Table
     if len(fits) > 1:
         if kind != 1:
             raise ModelError("type chooses the tests of one fit's terms. Leave it out to compare nested fits.")
-        regressions = [as_regression(fit, "anova") for fit in fits]
-        return nested_table([as_testable(f, "anova") if tested_by(f) == "nothing" else f for f in regressions], test)
-    results = as_fit(fits[0], "anova")
-    if hasattr(results, "_strata_table"):
+        return nested_table([admit_regression(fit, "anova of nested fits", "anova") for fit in fits], test)
+    results = admit(fits[0], "anova")
+    if strata := results.find(Strata):
         if kind != 1 or test not in (None, "F"):
             raise ModelError("A fit with Error() has only sequential F tests. Leave out type and test.")
-        table: StrataTable = results._strata_table()
-        return table
-    return _terms_table(as_regression(results, "anova"), kind, test)
+        return strata.table()
+    is_plain = kind == 1 and test is None  # any other table is of tests that drop1 could make, with the same needs
+    return _terms_table(admit_regression(results, "anova" if is_plain else "drop1", "anova"), kind, test)
 
 
 def _terms_table(fit: RegressionResults, kind: int, test: str | None) -> Table:
-    basis = tested_by(fit)
-    if basis != "squares" or kind != 1 or test is not None:  # sequential sums exist even without an error term
-        as_testable(fit, "anova")
     chosen = choose_test(fit, test)
     if kind == 3:
         fit = _with_sum_contrasts(fit)
-    if isinstance(fit, LinearResults) and chosen == "F":
+    if fit.find(SumsOfSquares) and chosen == "F":
         return _squares_table(fit, kind)
-    if isinstance(fit, LeastSquaresResults) and chosen != "Wald":
+    if fit.find(Submodels) and chosen != "Wald":
         return _sequential_deviances(fit, chosen) if kind == 1 else _marginal_deviances(fit, kind, chosen)
     if test is not None and test.upper() == "LRT":
         raise ModelError(
@@ -99,7 +88,7 @@ def _with_sum_contrasts(fit: RegressionResults) -> RegressionResults:
         for label, coding in design.layout.codings.items()
         if coding.contrast == "treatment" and (label in crossed or len(coding.levels) <= MANY_LEVELS)
     }
-    return refit(fit, design.with_formula(design.formula, treated)) if treated else fit
+    return unseen_refit(fit, design.with_formula(design.formula, treated)) if treated else fit
 
 
 def _absent_terms(fit: RegressionResults, kind: int, with_intercept: bool) -> dict[str, list[str]]:
@@ -110,7 +99,7 @@ def _absent_terms(fit: RegressionResults, kind: int, with_intercept: bool) -> di
     labels = formula.labels
     if kind == 3 and any(coding.contrast == "treatment" for coding in fit.design.layout.codings.values()):
         with_intercept = False  # it is not the grand mean
-    if with_intercept and formula.intercept and coefficient_positions(fit)[0] >= 0:
+    if with_intercept and formula.intercept and fit.parameters.positions[0] >= 0:
         labels = [INTERCEPT, *labels]
     return later_terms(labels) if kind == 1 else {label: [] for label in labels}
 
@@ -125,18 +114,19 @@ def _heading(title: str, fit: RegressionResults, kind: int) -> str:
 
 
 def _footer(fit: RegressionResults, kind: int, *notes: str) -> str:
-    if kind > 1 and fit._aliased.any():
+    if kind > 1 and fit.parameters.aliased.any():
         notes += ("Some coefficients are aliased, so each row tests only what the data determine.",)
-    if isinstance(family_of(fit), NegativeBinomial):
+    if isinstance(fit.predictor.family, NegativeBinomial):
         notes += ("Theta is held at its estimate in the full model.",)
     return "\n".join(filter(None, notes))
 
 
-def _squares_table(fit: LinearResults, kind: int) -> Table:
+def _squares_table(fit: RegressionResults, kind: int) -> Table:
     if kind == 1:
         heading = f"Analysis of Variance Table\n\nResponse: {fit.design.formula.response}"
         footer = "" if fit.df_resid else "There are no residual degrees of freedom, and so no tests."
-        return f_table(fit._sequential_sums(), fit.df_resid, fit.deviance, heading=heading, footer=footer)
+        squares = ability(fit, SumsOfSquares)
+        return f_table(squares.sequential(), fit.df_resid, squares.rss, heading=heading, footer=footer)
     gains = {label: squares_gain(fit, label, absent) for label, absent in _absent_terms(fit, kind, True).items()}
     return _marginal_f_table(fit, gains, _heading("Anova Table", fit, kind), _footer(fit, kind))
 
@@ -153,22 +143,28 @@ def _marginal_f_table(fit: RegressionResults, gains: Mapping[str, Gain], heading
     return anova_table([*gains, "Residuals"], columns, heading=heading, footer=footer)
 
 
-def _sequential_deviances(fit: LeastSquaresResults, test: str) -> Table:
-    labels, deviances, family = fit.design.formula.labels, Deviances(fit), family_of(fit)
+def _sequential_deviances(fit: RegressionResults, test: str) -> Table:
+    labels, deviances, family = fit.design.formula.labels, Deviances(fit), fit.predictor.family
     rank, deviance = np.array([deviances.without(labels[first:]) for first in range(len(labels) + 1)]).T
     df = np.diff(rank, prepend=np.nan)
     change = np.where(df == 0, 0, np.maximum(-np.diff(deviance, prepend=np.nan), 0))
     statistic, pvalue = scaled_tests(fit, test, df, change)
-    columns = {"Df": df, "Deviance": change, "Resid. Df": fit.df_resid + fit._rank - rank, "Resid. Dev": deviance}
+    columns = {
+        "Df": df,
+        "Deviance": change,
+        "Resid. Df": fit.df_resid + fit.parameters.rank - rank,
+        "Resid. Dev": deviance,
+    }
     columns |= {"F": statistic, "Pr(>F)": pvalue} if test == "F" else {"Pr(>Chi)": pvalue}
     heading = (
-        f"Analysis of Deviance Table\n\nModel: {family.printed_name if family else 'gaussian'}, link: {fit._link.name}"
-        f"\n\nResponse: {fit.design.formula.response}\n\nTerms added sequentially (first to last)\n\n"
+        f"Analysis of Deviance Table\n\nModel: {family.printed_name if family else 'gaussian'}"
+        f", link: {fit.predictor.link.name}\n\nResponse: {fit.design.formula.response}"
+        "\n\nTerms added sequentially (first to last)\n\n"
     )
     return anova_table(["NULL", *labels], columns, heading=heading, footer=_footer(fit, 1))
 
 
-def _marginal_deviances(fit: LeastSquaresResults, kind: int, test: str) -> Table:
+def _marginal_deviances(fit: RegressionResults, kind: int, test: str) -> Table:
     deviances = Deviances(fit)
     gains = {label: deviances.gain(label, absent) for label, absent in _absent_terms(fit, kind, False).items()}
     heading, footer = _heading("Analysis of Deviance Table", fit, kind), _footer(fit, kind)
@@ -182,27 +178,21 @@ def _marginal_deviances(fit: LeastSquaresResults, kind: int, test: str) -> Table
 
 def _wald_table(fit: RegressionResults, kind: int) -> Table:
     """Without a likelihood the covariance does not say what a smaller model would estimate, so type 1 fits each."""
-    refits = kind == 1 and tested_by(fit) == "wald"
-    absent, smooths = _absent_terms(fit, kind, not refits and not fit.design.formula.smooths), _smooth_tests(fit)
-    columns = wald_tests(fit, absent, refits)
-    for figures in smooths.values():
-        if "DenDF" in columns:
+    refits = kind == 1 and fit.assumptions.tests == "wald"
+    parameters, absent = fit.parameters, _absent_terms(fit, kind, not refits and not fit.design.formula.smooths)
+    tests, smooths = term_tests(fit, absent, refits) | further_tests(fit), fit.find(Smooths)
+    columns, of_smooths = wald_columns(parameters, tests.values()), smooths.tests() if smooths else pd.DataFrame()
+    for figures in of_smooths.to_numpy().tolist():
+        if parameters.freedom:
             figures.insert(1, round(fit.df_resid))
         for column, figure in zip(columns.values(), figures, strict=True):
             column.append(figure)
-    notes = [covariance_note(fit)]
-    if "DenDF" in columns:
-        notes.append("The fixed terms' denominator degrees of freedom are Satterthwaite's.")
-    elif math.isfinite(fit._test_df):
-        notes.append(f"Denominator degrees of freedom: {fit._test_df:g}{' in the full model' if refits else ''}")
+    notes = [fit.assumptions.covariance_note]
+    if parameters.freedom:
+        notes.append(parameters.freedom.note)
+    elif math.isfinite(parameters.df):
+        notes.append(f"Denominator degrees of freedom: {parameters.df:g}{' in the full model' if refits else ''}")
     if fit.design.formula.smooths:
         notes.append("Every test allows for the smooth terms, whose own tests are approximate.")
     heading = _heading("Wald tests of terms", fit, kind)
-    return anova_table([*absent, *smooths], columns, heading=heading, footer=_footer(fit, kind, *notes))
-
-
-def _smooth_tests(fit: RegressionResults) -> dict[str, list[float]]:
-    smooths, names = getattr(fit, "smooths", None), ["ref_df", "statistic", "pvalue"]
-    if not isinstance(smooths, pd.DataFrame) or not set(names) <= set(smooths.columns):
-        return {}
-    return dict(zip(smooths.index, smooths[names].to_numpy().tolist(), strict=True))
+    return anova_table([*tests, *of_smooths.index], columns, heading=heading, footer=_footer(fit, kind, *notes))

@@ -1,20 +1,20 @@
-"""Whether fits are of the same data, and whether one is a special case of another."""
+"""Whether fits are of the same data, and whether their columns and their likelihoods compare."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from modelkit.analysis.fits import family_of, is_restricted
 from modelkit.errors import ModelError
-from modelkit.families.family import Gaussian
+from modelkit.families.family import Binomial, Family, Gaussian, Poisson
 from modelkit.formula.factor import Factor
 from modelkit.formula.values import Matrix, Variable
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.least_squares import Regression, solve
 from modelkit.numerics.model_matrix import ModelMatrix
-from modelkit.results.base import Likelihood, Pair, Results
+from modelkit.results.base import Results
 from modelkit.results.hypotheses import column_space
 from modelkit.results.regression import RegressionResults
+from modelkit.results.storage import Pair, storage_of
 
 OUTSIDE_SPAN = 1e-5  # the share of a vector's length that counts as more than rounding
 
@@ -28,7 +28,7 @@ def require_same_data(fits: Sequence[Results]) -> None:
                 f"The fits use different rows: {first.design.nobs} in fit 1 and {other.design.nobs} in fit {number}. "
                 "If missing values are the cause, drop the incomplete rows first and fit each model to the rest."
             )
-        other_values, other_rows = first._paired_with(other).add_up(_differences)
+        other_values, other_rows = _pair(first, other).add_up(_differences)
         if other_values and _subject(first) != _subject(other):
             raise ModelError(
                 f"The fits have different responses, {_subject(first)} and {_subject(other)}, so they cannot be "
@@ -39,6 +39,10 @@ def require_same_data(fits: Sequence[Results]) -> None:
                 f"Fits 1 and {number} both use {first.design.nobs} rows, but not the same rows in the same order. "
                 "Fit each model to one frame, without its incomplete rows."
             )
+
+
+def _pair(first: Results, second: Results) -> Pair[Results]:
+    return storage_of(first.design, second.design).pair(first, second)
 
 
 def _differences(first: Results, second: Results) -> tuple[bool, bool]:
@@ -52,16 +56,17 @@ def require_comparable_likelihoods(fits: Sequence[Results]) -> None:
     """Refuse likelihoods that are densities of different things, though the rows and the response are the same."""
     first = fits[0]
     for other in fits[1:]:
-        if is_restricted(first) != is_restricted(other):
+        if first.assumptions.restricted != other.assumptions.restricted:
             raise ModelError("A REML likelihood cannot be compared with a full one. Refit with method='ML'.")
-        if is_restricted(first) and not _same_fixed_effects(first, other):
+        if first.assumptions.restricted and not _same_fixed_effects(first, other):
             raise ModelError(
                 "REML likelihoods compare only between fits with the same fixed effects, coded in the same way. "
                 "Refit with method='ML'."
             )
-        if isinstance(first, Likelihood) and isinstance(other, Likelihood) and first._bic_rows != other._bic_rows:
+        counts = [fit.assumptions.likelihood_rows or fit.nobs for fit in (first, other)]
+        if counts[0] != counts[1]:
             raise ModelError(
-                f"The likelihoods are of {first._bic_rows} and of {other._bic_rows} values, as when series are "
+                f"The likelihoods are of {counts[0]} and of {counts[1]} values, as when series are "
                 "differenced differently, so they cannot be compared. Compare the fits' predictions instead."
             )
         if not same_weights(first, other) and not (_is_normal(first) and _is_normal(other)):
@@ -69,21 +74,25 @@ def require_comparable_likelihoods(fits: Sequence[Results]) -> None:
 
 
 def same_weights(first: Results, second: Results) -> bool:
-    return not first._paired_with(second).add_up(
+    return not _pair(first, second).add_up(
         lambda one, other: not _equal(_weights(one)[counted_rows(one)], _weights(other)[counted_rows(other)])
     )
 
 
-def is_nested(small: Results, big: Results) -> bool:
-    """Whether every linear predictor of `small` is one of `big`. One that involves all its columns stands for all."""
-    pair, space = big._paired_with(small), column_space(small).unscaled
+def is_nested(small: Results, big: Results, ignored: BoolArray | bool = False) -> bool:
+    """Whether every linear predictor of `small`, but for its `ignored` columns, is one of `big`.
+
+    One that involves all the columns stands for all.
+    """
+    pair, space = _pair(big, small), column_space(small).unscaled
     mixture = space.root @ np.cos(np.arange(space.root.shape[1]))
     if space.diagonal is not None:
         mixture = mixture + np.sqrt(space.diagonal) * np.cos(np.arange(len(mixture)))
+    mixture = np.where(ignored, 0, mixture)
     return _spans(pair, lambda _, inner: _counted_matrix(inner) @ mixture) and _spans(pair, offset_difference)
 
 
-def _spans(pair: Pair, probe: Callable[[Results, Results], FloatArray]) -> bool:
+def _spans(pair: Pair[Results], probe: Callable[[Results, Results], FloatArray]) -> bool:
     """Whether the first fit's columns span the probe, which has a value for each row that counts."""
     size = pair.add_up(lambda one, other: float(np.sum(probe(one, other) ** 2)))
     if not size:
@@ -114,6 +123,14 @@ def _same_fixed_effects(first: Results, second: Results) -> bool:
     return same_volume and is_nested(first, second) and is_nested(second, first)
 
 
+def family_of(fit: Results) -> Family | None:
+    return fit.predictor.family if isinstance(fit, RegressionResults) else None
+
+
+def mix_probabilities_and_densities(fits: Sequence[Results]) -> bool:
+    return len({isinstance(family_of(fit), Binomial | Poisson) for fit in fits}) > 1
+
+
 def _is_normal(fit: Results) -> bool:
     """Whether weights are a model of the variance, which a likelihood can judge."""
     return isinstance(family_of(fit), Gaussian | None)
@@ -131,7 +148,7 @@ def _observations(fit: Results) -> FloatArray:
     """What the fit explains: its response, or the variables of a one-sided formula."""
     design = fit.design
     if isinstance(design.response, Factor) and isinstance(fit, RegressionResults):
-        return fit._observed[counted_rows(fit), None]
+        return fit.response.observed[counted_rows(fit), None]
     values = design.variables.values() if design.response is None else [design.response]
     return np.column_stack([_as_array(value) for value in values])[counted_rows(fit)]
 

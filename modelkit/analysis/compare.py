@@ -1,17 +1,23 @@
 """Information criteria for several fits."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 
 import numpy as np
 
-from modelkit.analysis.comparable import require_comparable_likelihoods, require_same_data
-from modelkit.analysis.fits import as_fit, family_of, has_likelihood
+from modelkit.analysis.comparable import (
+    family_of,
+    mix_probabilities_and_densities,
+    require_comparable_likelihoods,
+    require_same_data,
+)
+from modelkit.analysis.gate import admit
 from modelkit.analysis.mixed import is_mixed, marginal_figures
-from modelkit.errors import ModelError, warn
-from modelkit.families.family import Binomial, Poisson
+from modelkit.errors import ModelError, collect_warnings, warn
 from modelkit.report.layouts import number_column
 from modelkit.report.table import Column, Table
-from modelkit.results.base import Likelihood, Results
+from modelkit.results.abilities import QuasiLikelihood
+from modelkit.results.base import Results, likelihood_of, named_figures
+from modelkit.results.estimator import described
 
 __all__ = ["compare"]
 
@@ -37,21 +43,28 @@ def compare(*fits: Results, names: Sequence[str] | None = None) -> Table:
     """
     if not fits:
         raise ModelError("compare needs the fits to compare: compare(first, second).")
-    results = [as_fit(fit, "compare") for fit in fits]
+    with collect_warnings() as doubts:  # each once, however many fits it is about
+        results = [admit(fit, "compare") for fit in fits]
     labels = fit_names(names, len(results))
     require_same_data(results)
-    rows = [_figures(fit) for fit in results]
-    if likelihoods := [fit for fit in results if has_likelihood(fit)]:
+    rows, notes = [_figures(fit) for fit in results], []
+    if likelihoods := [fit for fit in results if likelihood_of(fit)]:
         require_comparable_likelihoods(likelihoods)
+    for doubt in doubts:
+        warn(doubt)
     if not any(all(name in row for row in rows) for name in CRITERIA):
-        warn("No one criterion exists for all of these fits. Compare only within a column, or use cross_validate.")
-    if len({isinstance(family_of(fit), Binomial | Poisson) for fit in results}) > 1:
-        warn("Some fits give the response probabilities and others a density, so their criteria compare only roughly.")
-    footer = ""
+        message = "No one criterion exists for all of these fits. Compare only within a column, or use cross_validate."
+        warn(message, "criteria-differ")
+    if mix_probabilities_and_densities(results):
+        message = (
+            "Some fits give the response probabilities and others a density, so their criteria compare only roughly."
+        )
+        warn(message, "criteria-differ")
     if any(map(is_mixed, likelihoods)):
-        footer = MIXED_NOTE
+        notes.append(MIXED_NOTE)
         for row, fit in zip(rows, results, strict=True):
-            row["mAIC"] = marginal_figures(fit)["AIC"] if has_likelihood(fit) else np.nan
+            row["mAIC"] = marginal_figures(fit)["AIC"] if likelihood_of(fit) else np.nan
+    footer = "\n".join([*notes, *_share_qic(results, rows)])
 
     columns = []
     for name in ("df", "logLik", *CRITERIA):
@@ -65,17 +78,36 @@ def compare(*fits: Results, names: Sequence[str] | None = None) -> Table:
 
 
 def _figures(fit: Results) -> dict[str, float]:
-    figures = {name: float(getattr(fit, name.lower())) for name in CRITERIA[3:] if hasattr(fit, name.lower())}
-    if isinstance(fit, Likelihood) and has_likelihood(fit):
-        figures |= {"df": fit.n_params, "logLik": fit.llf, "AIC": fit.aic, "BIC": fit.bic}
-    elif hasattr(fit, "p_dic"):
-        figures["df"] = fit.p_dic
-    if not figures:
-        raise ModelError(
-            f"The fit of {fit.formula} by {fit.estimator!r} has no likelihood, and so no AIC. "
-            "Test nested fits with anova, or compare predictions with cross_validate."
+    figures = {name.upper(): value for name, value in named_figures(fit, ("dic", "waic", "qic")).items()}
+    if likelihood := likelihood_of(fit):
+        return figures | {
+            "df": likelihood.n_params,
+            "logLik": likelihood.llf,
+            "AIC": likelihood.aic,
+            "BIC": likelihood.bic,
+        }
+    return figures | {"df": named_figures(fit, ["p_dic"]).get("p_dic", np.nan)}
+
+
+def _share_qic(fits: Sequence[Results], rows: list[dict[str, float]]) -> list[str]:
+    """Quasi-likelihoods compare under one variance function, the largest fit's. Returns any note for the table."""
+    quasi = {j: found for j, fit in enumerate(fits) if (found := fit.find(QuasiLikelihood))}
+    families = {family.name for j in quasi if (family := family_of(fits[j]))}
+    if len(families) > 1:
+        warn("QIC ranks terms within one family. Between families it means nothing.", "criteria-differ")
+    if len(quasi) < 2 or len(families) > 1:
+        return []
+    largest = quasi[max(quasi, key=lambda j: fits[j].design.matrix.p)]
+    for j, each in quasi.items():
+        rows[j]["QIC"] = each.qic(largest.theta, 1.0)
+    best = min(quasi, key=lambda j: quasi[j].qic(largest.theta, largest.dispersion))
+    if not 0.5 < largest.dispersion < 2 and rows[best]["QIC"] > min(rows[j]["QIC"] for j in quasi):
+        warn(
+            f"QIC takes the dispersion as 1, as in R, and so depends on the response's units. With the largest fit's "
+            f"dispersion of {largest.dispersion:.3g}, fit {best + 1} ranks first.",
+            "qic-ignores-dispersion",
         )
-    return figures
+    return [] if largest.theta is None else [f"Every QIC takes theta = {largest.theta:.4g}, from the largest fit."]
 
 
 def _two_decimals(name: str, values: list[float]) -> Column:
@@ -86,18 +118,18 @@ def fit_names(names: Sequence[str] | None, count: int) -> list[str]:
     """The user's names for `count` fits, or their numbers."""
     if names is None:
         return [str(number + 1) for number in range(count)]
-    if isinstance(names, str) or not hasattr(names, "__len__") or not len(names) == len(set(map(str, names))) == count:
+    if isinstance(names, str) or not isinstance(names, Sized) or not len(names) == len(set(map(str, names))) == count:
         raise ModelError(f"names must be a list of {count} different names, one for each fit, not {names!r:.60}.")
     return [str(name) for name in names]
 
 
 def describe_fits(fits: Sequence[Results], names: Sequence[str] | None = None) -> str:
     """A line for each fit with its formula, and its estimator if they are not all the same."""
-    differ = len({repr(fit.estimator) for fit in fits}) > 1
+    differ = len({described(fit.estimator) for fit in fits}) > 1
     labels = names or [f"Model {number + 1}" for number in range(len(fits))]
     return "\n".join(
         f"{label}: {fit.formula}"
-        + (f", {fit.estimator!r}".removesuffix("()") if differ else "")
+        + (f", {described(fit.estimator)}".removesuffix("()") if differ else "")
         + ("" if fit.converged else " (did not converge)")
         for label, fit in zip(labels, fits, strict=True)
     )

@@ -1,11 +1,11 @@
 """Tests of single terms, by leaving each out."""
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 
-from modelkit.analysis.fits import as_testable, covariance_note, family_of, find_label, has_likelihood, is_restricted
+from modelkit.analysis.gate import ability, admit_regression
+from modelkit.analysis.labels import find_label
 from modelkit.analysis.significance import choose_test
 from modelkit.analysis.submodels import Deviances, containing_terms, squares_gain
 from modelkit.errors import ModelError
@@ -15,10 +15,11 @@ from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.distributions import chi2_pvalue, f_pvalue
 from modelkit.report.layouts import anova_table
 from modelkit.report.table import Table
-from modelkit.results.base import Likelihood, Results
-from modelkit.results.linear import LeastSquaresResults, LinearResults
+from modelkit.results.abilities import Deviance, Submodels
+from modelkit.results.base import Likelihood, Results, likelihood_of
+from modelkit.results.linear import SumsOfSquares
 from modelkit.results.regression import RegressionResults
-from modelkit.results.term_tests import refit, wald_tests, without_terms
+from modelkit.results.term_tests import term_tests, unseen_refit, wald_columns, without_terms
 
 __all__ = ["drop1"]
 
@@ -34,22 +35,22 @@ def drop1(fit: Results, terms: str | Sequence[str] | None = None, *, test: str |
     >>> mk.drop1(fit).to_frame()["F value"].round(1).to_dict()
     {'<none>': nan, 'wt': 37.6, 'hp': 12.4}
     """
-    results = as_testable(fit, "drop1")
+    results = admit_regression(fit, "drop1")
     formula = results.design.formula
     labels = droppable(formula)
     if terms is not None:
         named = terms if isinstance(terms, list | tuple) else [terms]
         labels = list(dict.fromkeys(find_label(term, formula.labels, "term") for term in named))
     chosen, heading = choose_test(results, test), f"Single term deletions\n\nModel:\n{formula}"
-    if is_restricted(results) and chosen == "LRT" and test is not None:
+    if results.assumptions.restricted and chosen == "LRT" and test is not None:
         raise ModelError("REML likelihoods of different terms cannot be compared. Refit with method='ML'.")
-    if chosen == "Wald" or is_restricted(results) or formula.smooths:
+    if chosen == "Wald" or results.assumptions.restricted or formula.smooths:
         return _wald_deletions(results, labels, heading, test)
-    if isinstance(results, LinearResults):
+    if results.find(SumsOfSquares):
         columns = _linear_deletions(results, labels, chosen)
-    elif isinstance(results, LeastSquaresResults):
+    elif results.find(Submodels):
         columns = _deviance_deletions(results, labels, chosen)
-    elif chosen == "LRT" and has_likelihood(results):
+    elif chosen == "LRT" and likelihood_of(results):
         columns = _likelihood_deletions(results, labels)
     else:
         return _wald_deletions(results, labels, heading, test)
@@ -72,26 +73,26 @@ def _f_columns(df: FloatArray, deviance: FloatArray, df_resid: float) -> dict[st
 
 
 @np.errstate(all="ignore")
-def _linear_deletions(fit: LinearResults, labels: list[str], test: str) -> dict[str, FloatArray]:
+def _linear_deletions(fit: RegressionResults, labels: list[str], test: str) -> dict[str, FloatArray]:
     """As in R, this AIC is n·log(RSS/n) + 2p, which lacks a constant."""
     df, squares = np.array([(np.nan, np.nan), *(squares_gain(fit, label) for label in labels)]).T
-    rss, n = fit.deviance + np.nan_to_num(squares), fit.nobs
+    rss, n = ability(fit, SumsOfSquares).rss + np.nan_to_num(squares), fit.nobs
     columns = {"Df": df, "Sum of Sq": squares, "RSS": rss}
-    columns["AIC"] = n * np.log(rss / n) + 2 * (fit._rank - np.nan_to_num(df))
+    columns["AIC"] = n * np.log(rss / n) + 2 * (fit.parameters.rank - np.nan_to_num(df))
     if test == "F":
         return columns | _f_columns(df, rss, fit.df_resid)
     return columns | {"Pr(>Chi)": chi2_pvalue(_tested(df, n * np.log(rss / rss[0])), df)}
 
 
 @np.errstate(all="ignore")
-def _deviance_deletions(fit: LeastSquaresResults, labels: list[str], test: str) -> dict[str, FloatArray]:
-    deviances, family = Deviances(fit), family_of(fit)
+def _deviance_deletions(fit: RegressionResults, labels: list[str], test: str) -> dict[str, FloatArray]:
+    deviances, family = Deviances(fit), fit.predictor.family
     df, change = np.array([(np.nan, 0), *(deviances.gain(label) for label in labels)]).T
-    deviance = fit.deviance + change
-    ratio = fit.nobs * np.log(deviance / fit.deviance) if isinstance(family, Gaussian) else change / fit.scale
+    deviance = ability(fit, Deviance).value + change
+    ratio = fit.nobs * np.log(deviance / deviance[0]) if isinstance(family, Gaussian) else change / fit.scale
     columns = {"Df": df, "Deviance": deviance}
-    if isinstance(fit, Likelihood) and has_likelihood(fit):
-        columns["AIC"] = fit.aic + ratio - 2 * np.nan_to_num(df)
+    if likelihood := likelihood_of(fit):
+        columns["AIC"] = likelihood.aic + ratio - 2 * np.nan_to_num(df)
     if test == "F":
         return columns | _f_columns(df, deviance, fit.df_resid)
     name = "LRT" if family and family.scale_is_known else "scaled dev."
@@ -99,8 +100,8 @@ def _deviance_deletions(fit: LeastSquaresResults, labels: list[str], test: str) 
 
 
 def _likelihood_deletions(fit: RegressionResults, labels: list[str]) -> dict[str, FloatArray]:
-    fits = (cast(Likelihood, refit(fit, without_terms(fit.design, [name])) if name else fit) for name in ["", *labels])
-    count, llf, aic = np.array([(other.n_params, other.llf, other.aic) for other in fits]).T
+    fits = [fit, *(unseen_refit(fit, without_terms(fit.design, [label])) for label in labels)]
+    count, llf, aic = np.array([(one.n_params, one.llf, one.aic) for one in fits if isinstance(one, Likelihood)]).T
     df = np.append(np.nan, count[0] - count[1:])
     ratio = _tested(df, 2 * (llf[0] - llf))
     return {"Df": df, "AIC": aic, "LRT": ratio, "Pr(>Chi)": chi2_pvalue(ratio, df)}
@@ -109,5 +110,6 @@ def _likelihood_deletions(fit: RegressionResults, labels: list[str]) -> dict[str
 def _wald_deletions(fit: RegressionResults, labels: list[str], heading: str, test: str | None) -> Table:
     if test is not None and test.upper() == "LRT":
         raise ModelError(f"The terms of this {fit.estimator.name} fit get Wald tests. Leave out test.")
-    footer = "\n".join(filter(None, ["Wald tests", covariance_note(fit)]))
-    return anova_table(labels, wald_tests(fit, dict.fromkeys(labels, ())), heading=heading, footer=footer)
+    footer = "\n".join(filter(None, ["Wald tests", fit.assumptions.covariance_note]))
+    columns = wald_columns(fit.parameters, term_tests(fit, dict.fromkeys(labels, ())).values())
+    return anova_table(labels, columns, heading=heading, footer=footer)

@@ -1,14 +1,12 @@
 """A model fitted afresh to some of its rows, its predictions for others, and their loss."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
 
 import numpy as np
 
-from modelkit.analysis.fits import as_regression
-from modelkit.analysis.resampling import converged_refit, has_random_effects, predicts_from_the_past, with_times
+from modelkit.analysis.gate import admit_regression
+from modelkit.analysis.resampling import converged_refit, with_times
 from modelkit.errors import ModelError, check_choice, collect_warnings
 from modelkit.formula.design import Design
 from modelkit.formula.evaluate import Evaluator
@@ -17,17 +15,12 @@ from modelkit.formula.frame import Frame, as_factor
 from modelkit.formula.nodes import Call, Name, names_in
 from modelkit.formula.parser import parse_expression
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
-from modelkit.results.generalised import GeneralisedResults
+from modelkit.results.abilities import RandomEffects
 from modelkit.results.regression import RegressionResults
-
-LossFunction: TypeAlias = Callable[[FloatArray, FloatArray], Any]
+from modelkit.results.response import LossFunction, Response, squared_loss
 
 _LEVEL_FUNCTIONS = ("C", "as.factor", "as.ordered", "factor", "interaction", "ordered", "relevel")
 _CENTRING_FUNCTIONS = ("center", "poly", "scale")
-
-
-def _squared(observed: FloatArray, predicted: FloatArray) -> FloatArray:
-    return (observed - predicted) ** 2
 
 
 def _absolute(observed: FloatArray, predicted: FloatArray) -> FloatArray:
@@ -49,10 +42,14 @@ class Loss:
     weights: FloatArray
 
     @staticmethod
-    def of(fit: RegressionResults, loss: str | LossFunction) -> "Loss":
-        weights = fit._outcome.weights if isinstance(fit, GeneralisedResults) else fit.design.weights
-        name, function = ("your own loss", loss) if callable(loss) else _named_loss(fit, loss)
-        return Loss(name, function, fit._observed, np.ones(fit.design.n) if weights is None else weights)
+    def of(fit: RegressionResults, loss: str | LossFunction | None) -> "Loss":
+        """By default the loss is squared error, which suits a mean; a quantile has its own."""
+        response = fit.response
+        if loss is None:
+            loss = "squared" if fit.assumptions.quantile is None else "deviance"
+        name, function = ("your own loss", loss) if callable(loss) else _named_loss(response, loss)
+        weights = np.ones(fit.design.n) if response.weights is None else response.weights
+        return Loss(name, function, response.observed, weights)
 
     def __call__(self, rows: IntArray, predicted: FloatArray) -> FloatArray:
         with np.errstate(all="ignore"):
@@ -67,15 +64,15 @@ class Loss:
         return float(np.average(self(rows, predicted), weights=self.weights[rows]))
 
 
-def _named_loss(fit: RegressionResults, loss: str) -> tuple[str, LossFunction]:
+def _named_loss(response: Response, loss: str) -> tuple[str, LossFunction]:
     loss = check_choice("loss", loss, ("squared", "absolute", "deviance", "misclassification"))
     if loss == "misclassification":
-        if fit._observed.min() < 0 or fit._observed.max() > 1:
+        if response.observed.min() < 0 or response.observed.max() > 1:
             raise ModelError("loss='misclassification' needs a yes-or-no response, or proportions.")
         return "misclassification rate", _misclassified
     if loss == "deviance":
-        return "mean deviance", fit.family.unit_deviance if isinstance(fit, GeneralisedResults) else _squared
-    return f"mean {loss} error", _squared if loss == "squared" else _absolute
+        return response.deviance_loss
+    return f"mean {loss} error", squared_loss if loss == "squared" else _absolute
 
 
 @dataclass(frozen=True)
@@ -87,13 +84,8 @@ class Relearner:
 
     @staticmethod
     def of(fit: object, function: str, random: str) -> "Relearner":
-        fit = as_regression(fit, function)
-        if predicts_from_the_past(fit):
-            raise ModelError(
-                f"{fit.estimator.name} predicts each value from those before it, so rows cannot be taken out. "
-                "Fit the early part of the series, and compare forecast() with the rest."
-            )
-        return Relearner(fit, {"random": random} if has_random_effects(fit) else {})
+        admitted = admit_regression(fit, function)
+        return Relearner(admitted, {"random": random} if admitted.find(RandomEffects) else {})
 
     @cached_property
     def fitted(self) -> FloatArray:
@@ -126,7 +118,7 @@ class Relearner:
             known = _has_known_levels(training, frame)
             if known.any():
                 predicted[known] = again.predict(frame.take(known), **self.options)
-        problems = [f"In a training part: {message}" for message in warnings if "aliased" in message]
+        problems = [f"In a training part: {message}" for message in warnings if message.code == "not-estimable"]
         if np.isnan(predicted).any():
             problems.insert(0, "Some rows have a level, or a value, that the training part does not cover.")
         return predicted, problems

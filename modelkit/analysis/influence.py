@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modelkit.analysis.fits import as_regression, family_of, require_errors, tested_by
+from modelkit.analysis.gate import ability, admit_regression
 from modelkit.errors import ModelError, counted, listing, warn
 from modelkit.numerics.aliasing import triangular_inverse
 from modelkit.numerics.arrays import FloatArray, require_memory
+from modelkit.results.abilities import Leverages, Scores
 from modelkit.results.base import Results
-from modelkit.results.generalised import GeneralisedResults
-from modelkit.results.hypotheses import coefficient_positions
-from modelkit.results.linear import LeastSquaresResults
-from modelkit.results.regression import RegressionResults
+from modelkit.results.response import frame_by_row
 
 __all__ = ["influence", "vif"]
 
@@ -34,15 +32,18 @@ def influence(fit: Results) -> pd.DataFrame:
     >>> float(mk.influence(fit)["cooks"].max().round(3))
     0.424
     """
-    results = as_regression(fit, "influence")
-    hat, scale, family = _leverage(results), results.scale, family_of(results)
-    require_errors(results, "influence")
-    if exact := int((hat == 1).sum()):
-        warn(f"The fit passes through {counted(exact, 'row')} of leverage 1, whose influence cannot be measured.")
+    results = admit_regression(fit, "influence")
     with np.errstate(all="ignore"):
-        pearson = results._residuals("pearson")
-        deviance = results._residuals("deviance") if "deviance" in results._residual_kinds else pearson
-        free = np.where(results._counted & (hat < 1), 1 - hat, np.nan)
+        hat, scale, family = ability(results, Leverages).values(), results.scale, results.predictor.family
+    if exact := int((hat == 1).sum()):
+        warn(
+            f"The fit passes through {counted(exact, 'row')} of leverage 1, whose influence cannot be measured.",
+            "leverage-1",
+        )
+    with np.errstate(all="ignore"):
+        pearson = results.response.residuals("pearson")
+        deviance = results.response.residuals("deviance") if "deviance" in results.response.kinds else pearson
+        free = np.where(results.response.counted & (hat < 1), 1 - hat, np.nan)
         scale_without = np.maximum(np.sum(deviance**2) - deviance**2 / free, 0) / (results.df_resid - 1)
         if family and family.scale_is_known:
             scale_without[:] = 1
@@ -54,20 +55,7 @@ def influence(fit: Results) -> pd.DataFrame:
             "rstandard": deviance / np.sqrt(scale * free),
             "rstudent": np.sign(deviance) * np.sqrt((deviance**2 + hat * pearson**2 / free) / scale_without),
         }
-    return results._frame_by_row(columns)
-
-
-def _leverage(fit: RegressionResults) -> FloatArray:
-    if hasattr(fit, "_leverage"):
-        return np.asarray(fit._leverage)
-    if isinstance(fit, GeneralisedResults) and tested_by(fit) == "deviance":  # penalised: hᵢ = wᵢ·Var(ηᵢ)/φ
-        with np.errstate(all="ignore"):
-            hat = fit._working.weights * fit._predictor_variance(fit.design) / fit.scale
-        return np.where(hat > 1 - 1e-10, 1, hat)
-    raise ModelError(
-        f"influence needs a hat matrix of independent rows, which this fit by {fit.estimator.name} does not have. "
-        "Look at its residuals(), or refit without a row by update(fit, data=...)."
-    )
+    return frame_by_row(results.design, columns)
 
 
 def vif(fit: Results) -> "pd.Series[Any] | pd.DataFrame":
@@ -80,19 +68,22 @@ def vif(fit: Results) -> "pd.Series[Any] | pd.DataFrame":
     >>> mk.vif(mk.Model("mpg ~ wt + hp + qsec", mk.datasets.load("mtcars")).fit()).round(2).to_dict()
     {'wt': 2.53, 'hp': 4.92, 'qsec': 2.87}
     """
-    results = as_regression(fit, "vif")
+    results = admit_regression(fit, "vif")
     design = results.design
     if len(design.terms) < 2:
         raise ModelError(f"vif compares terms with each other, and {results.formula} has fewer than two.")
-    if results._aliased.any():
-        aliased = listing(np.array(results._names)[results._aliased])
+    if results.parameters.aliased.any():
+        aliased = listing(np.array(results.parameters.names)[results.parameters.aliased])
         raise ModelError(f"The variance inflation is infinite, as the fit has aliased coefficients: {aliased}.")
     if not design.formula.intercept:
-        warn("Without an intercept, variance inflation factors also count each column's distance from zero.")
+        warn(
+            "Without an intercept, variance inflation factors also count each column's distance from zero.",
+            "no-intercept",
+        )
     require_memory(5 * design.matrix.p**2, f"vif of {design.matrix.p:,} columns", "Merge rare levels.")
     first = int(design.formula.intercept)
-    covariance = results._solution.unscaled if isinstance(results, LeastSquaresResults) else results._cov
-    root = covariance.full_root()[coefficient_positions(results)[first:]]
+    covariance = scores.solution.unscaled if (scores := results.find(Scores)) else results.parameters.cov
+    root = covariance.full_root()[results.parameters.positions[first:]]
     with np.errstate(all="ignore"):
         triangle = np.asarray(np.linalg.qr(root.T / np.linalg.norm(root, axis=1), mode="r"))
     if len(triangle) < len(root) or not (np.abs(np.diag(triangle)) > 1e-14).all():

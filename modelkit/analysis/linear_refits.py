@@ -15,9 +15,10 @@ from scipy.linalg import lapack
 
 from modelkit.analysis.resampling import Units
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
-from modelkit.numerics.least_squares import least_squares
+from modelkit.numerics.least_squares import LeastSquares, least_squares
 from modelkit.results.base import Results
-from modelkit.results.linear import LinearResults
+from modelkit.results.linear import SumsOfSquares
+from modelkit.results.regression import RegressionResults
 
 MOST_VALUES = 2**24  # in any one array: 128 MB
 BATCH_VALUES = 2**20
@@ -36,35 +37,37 @@ class Solved(NamedTuple):
 
 def is_plain_least_squares(fit: Results) -> bool:
     """Whether the estimates are just those of least squares. A plug-in may well return LinearResults of other ones."""
-    if not isinstance(fit, LinearResults):
+    if not isinstance(fit, RegressionResults) or fit.find(SumsOfSquares) is None:
         return False
     design = fit.design
     plain = least_squares(design.matrix, design.y_less_offset, design.weights).estimates
-    return np.array_equal(plain, fit._coef, equal_nan=True)
+    return np.array_equal(plain, fit.parameters.estimates, equal_nan=True)
 
 
 @dataclass(frozen=True)
 class LinearRefits:
-    fit: LinearResults
+    fit: RegressionResults
+    solution: LeastSquares
     units: Units
 
     @staticmethod
     def of(fit: Results, units: Units) -> "LinearRefits | None":
         """None unless the fit is least squares and Z is small enough. Many levels are cheaper swept out, fit by fit."""
-        if not isinstance(fit, LinearResults) or fit._solution.unscaled.diagonal is not None:
+        squares = fit.find(SumsOfSquares)
+        if not (squares and isinstance(fit, RegressionResults)) or squares.solution.unscaled.diagonal is not None:
             return None
-        if not (fit._rank > 0 and fit.df_resid > 0 and fit.design.n * fit._rank <= MOST_VALUES):
+        if not (fit.parameters.rank > 0 and fit.df_resid > 0 and fit.design.n * fit.parameters.rank <= MOST_VALUES):
             return None
-        return LinearRefits(fit, units) if is_plain_least_squares(fit) else None
+        return LinearRefits(fit, squares.solution, units) if is_plain_least_squares(fit) else None
 
     @property
     def transform(self) -> FloatArray:
         """T"""
-        return self.fit._solution.unscaled.root
+        return self.solution.unscaled.root
 
     @property
     def is_wide(self) -> bool:
-        return self.fit._rank >= MANY_COLUMNS
+        return self.solution.rank >= MANY_COLUMNS
 
     @cached_property
     def root_weights(self) -> FloatArray:
@@ -74,7 +77,7 @@ class LinearRefits:
     @cached_property
     def joined(self) -> FloatArray:
         """[Z e] on the units' rows."""
-        columns = np.column_stack([self.fit.design.matrix @ self.transform, self.fit._residuals("response")])
+        columns = np.column_stack([self.fit.design.matrix @ self.transform, self.fit.response.residuals()])
         return columns[self.units.rows] * self.root_weights[:, None]
 
     @cached_property

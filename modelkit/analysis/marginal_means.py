@@ -1,28 +1,27 @@
 """Estimated marginal means, and comparisons between them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from modelkit.analysis.fits import covariance_note, predictor_name
+from modelkit.analysis.gate import admit
 from modelkit.analysis.interval_table import IntervalTable
-from modelkit.analysis.pairwise import ADJUSTMENTS, Estimates, Means, adjusted, all_pairs, error_terms
+from modelkit.analysis.labels import predictor_name
+from modelkit.analysis.pairwise import ADJUSTMENTS, Estimates, Means, MeansBasis, adjusted, all_pairs
 from modelkit.analysis.reference_grid import ReferenceGrid
 from modelkit.errors import ModelError, check_alpha, check_choice
-from modelkit.families.links import IDENTITY, LINKS, Link
-from modelkit.formula.design import Design
-from modelkit.formula.evaluate import Evaluator
-from modelkit.formula.factor import Factor
-from modelkit.formula.nodes import Call
+from modelkit.families.links import IDENTITY
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.distributions import critical_value
 from modelkit.report.layouts import number_column
 from modelkit.report.numbers import format_number, format_numbers
 from modelkit.report.table import Column
+from modelkit.results.abilities import Smooths
 from modelkit.results.base import Results
+from modelkit.results.predictor import Band, Predictor
 
 __all__ = ["marginal_means"]
 
@@ -43,7 +42,8 @@ def marginal_means(
 
     term: a predictor, or several as "a:b" or a list.
     by: predictors within whose levels the means are compared.
-    at: other values for predictors, such as {"dose": [1, 2]}.
+    at: other values for predictors, such as {"dose": [1, 2]}. A smooth term counts at its average, unless one of its
+        variables is named here, in `term` or in `by`.
     scale: "link", or "response" to carry the means through the inverse link after averaging.
     alpha: each interval has level 1 − alpha.
 
@@ -52,26 +52,27 @@ def marginal_means(
     >>> mk.marginal_means(fit, "wool", by="tension").pairs().to_frame()["estimate"].round(2).tolist()
     [16.33, -4.78, 5.78]
     """
-    errors, alpha = error_terms(fit, "marginal_means"), check_alpha(alpha)
-    results, scale = errors.fit, check_choice("scale", scale, ("link", "response"))
-    grid = ReferenceGrid.of(results.design, at)
+    basis, alpha = MeansBasis.of(admit(fit, "marginal_means")), check_alpha(alpha)
+    design, predictor, scale = fit.design, basis.predictor, check_choice("scale", scale, ("link", "response"))
+    smooths = fit.find(Smooths)
+    grid = ReferenceGrid.of(design, at, smooths)
     compared, within = grid.columns(term), grid.columns([] if by is None else by)
     if not compared or set(compared) & set(within):
         raise ModelError("term must name at least one predictor, and by must name others.")
-    _require_centred_smooths(results.design)
     names = [*compared, *within]
+    grid = grid.with_smooths_of(names)
     levels = {name: grid.levels(name) for name in names}
     cells = {name: [levels[name][i] for i in positions] for name, positions in grid.cells(names).items()}
-    means = Means(errors, *grid.averaged_rows(names))
-    estimates, link = means.estimates(), results._link if scale == "response" else IDENTITY
+    means = basis.means(*grid.averaged_rows(names), grid.averaged_smooths(names))
+    estimates, link = means.estimates(), predictor.link if scale == "response" else IDENTITY
     margins = np.array([critical_value(alpha, df) for df in estimates.df]) * estimates.se
-    figures, se = _through(link, estimates, margins)
-    notes = [*_notes(grid, names), covariance_note(results)]
+    figures, se = _figures(estimates, margins, predictor.through_link if scale == "response" else None)
+    notes = [*_notes(grid, names), *basis.notes]
     if np.isnan(estimates.values).any():
         notes.append("nonEst: the data do not determine this mean, as when a cell is empty.")
     columns = [_level_column(name, values) for name, values in cells.items()]
     numbers = _estimate_columns("emmean" if link is IDENTITY else "response", figures, se, estimates.df)
-    subject = predictor_name(results) if link is IDENTITY else results._response_name
+    subject = predictor_name(design, predictor.link) if link is IDENTITY else design.response_name
     return MarginalMeans(
         [""] * len(se),
         [*columns, *numbers],
@@ -84,9 +85,10 @@ def marginal_means(
         _compared=columns[: len(compared)],
         _within=columns[len(compared) :],
         _count=math.prod(len(grid.axes[name]) for name in compared),
+        _predictor=predictor,
         _on_response=link is not IDENTITY,
         _alpha=alpha,
-        _averaging=_notes(grid, names),
+        _notes=[*_notes(grid, names), *basis.notes],
     )
 
 
@@ -98,9 +100,10 @@ class MarginalMeans(IntervalTable):
     _compared: list[Column]
     _within: list[Column]
     _count: int  # of means in each group of `by`
+    _predictor: Predictor
     _on_response: bool
     _alpha: float
-    _averaging: list[str]
+    _notes: list[str]
 
     def pairs(self, *, adjust: str = "tukey") -> IntervalTable:
         """Each mean less each later one, within each group of `by`.
@@ -108,7 +111,7 @@ class MarginalMeans(IntervalTable):
         adjust: "tukey", "holm", "bonferroni" or "none", for the p-values and the intervals within a group.
         With scale="response", a log link gives ratios and a logit link odds ratios.
         """
-        method, fit = check_choice("adjust", adjust, ADJUSTMENTS), self._means.errors.fit
+        method, design, link = check_choice("adjust", adjust, ADJUSTMENTS), self._means.fit.design, self._predictor.link
         if self._count < 2:
             raise ModelError("There is only one mean, at a covariate's average. Give values to compare with at=.")
         earlier, later = all_pairs(self._count)
@@ -118,8 +121,8 @@ class MarginalMeans(IntervalTable):
         differences = Estimates(*np.hstack(groups))
         pvalues, margins = np.hstack(tests)
 
-        ratio = RATIOS.get(fit._link.name) if self._on_response else None
-        figures, se = _through(LINKS["log"] if ratio else IDENTITY, differences, margins)
+        ratio = RATIOS.get(link.name) if self._on_response else None
+        figures, se = _figures(differences, margins, _exponentiated if ratio else None)
         levels = _joined(self._compared, " ")
         names = [f"{levels[i]} {'/' if ratio else '-'} {levels[j]}" for i, j in zip(earlier, later, strict=True)]
         rows = np.repeat(starts, len(earlier)).tolist()
@@ -134,10 +137,10 @@ class MarginalMeans(IntervalTable):
             Column("z.ratio" if np.isinf(differences.df).any() else "t.ratio", t, [_fixed(value, 3) for value in t]),
             Column("p.value", pvalues, ["<.0001" if p < 1e-4 else _fixed(p, 4) for p in pvalues]),
         ]
-        subject = fit._response_name if ratio else predictor_name(fit)
+        subject = design.response_name if ratio else predictor_name(design, link)
         title = f"{ratio.replace('.', ' ').capitalize()}s of {subject}" if ratio else f"Differences in {subject}"
         level = f"{100 * (1 - self._alpha):g}% intervals, adjustment: {'bonferroni' if method == 'holm' else method}"
-        notes = [*self._averaging, covariance_note(fit), f"P value adjustment: {method}", level]
+        notes = [*self._notes, f"P value adjustment: {method}", level]
         return IntervalTable(
             [""] * len(se),
             [*labels, *numbers],
@@ -150,23 +153,23 @@ class MarginalMeans(IntervalTable):
         )
 
 
-def _require_centred_smooths(design: Design) -> None:
-    """The means leave the smooth terms out, which is their average only if they are centred."""
-    for smooth in design.formula.smooths:
-        by = smooth.keywords.get("by") if isinstance(smooth, Call) else None
-        if by is not None and not isinstance(
-            Evaluator(design.data.fork(), design.recipe.functions, {}).value(by), Factor
-        ):
-            raise ModelError(f"{smooth} does not average to zero, so the means would miss it. Use predict_interval.")
-
-
-def _through(link: Link, estimates: Estimates, margins: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Estimates and their intervals through the inverse link, and standard errors by its slope."""
-    eta = estimates.values
+def _figures(
+    estimates: Estimates, margins: FloatArray, carry: Callable[[Band], Band] | None
+) -> tuple[FloatArray, FloatArray]:
+    """Estimates with their intervals, and standard errors, carried to another scale if one is given."""
+    band = {
+        "fit": estimates.values,
+        "se": estimates.se,
+        "lwr": estimates.values - margins,
+        "upr": estimates.values + margins,
+    }
     with np.errstate(all="ignore"):
-        ends = link.inverse(eta - margins), link.inverse(eta + margins)
-        figures = np.column_stack([link.inverse(eta), np.minimum(*ends), np.maximum(*ends)])
-        return figures, estimates.se * np.abs(link.slope(eta))
+        band = carry(band) if carry else band
+    return np.column_stack([band["fit"], band["lwr"], band["upr"]]), band["se"]
+
+
+def _exponentiated(band: Band) -> Band:
+    return {name: np.exp(values) for name, values in band.items()} | {"se": band["se"] * np.exp(band["fit"])}
 
 
 def _notes(grid: ReferenceGrid, names: list[str]) -> list[str]:
@@ -175,11 +178,12 @@ def _notes(grid: ReferenceGrid, names: list[str]) -> list[str]:
     held, offset = grid.held(names), grid.mean_offset
     values = [f"{name} = {_level_column(name, grid.levels(name)).cells[0]}" for name in held]
     values += [] if offset is None else [f"offset = {format_number(offset)}"]
+    has_others = len(grid.design.formula.smooths) > len(grid.smooths)
     return [
         f"Results are averaged over the levels of: {', '.join(averaged)}" if averaged else "",
         f"They hide an interaction with: {', '.join(interacting)}" if interacting else "",
         f"Results are at {', '.join(values)}" if values else "",
-        "Smooth terms are at their average, and random effects at 0." if grid.design.formula.smooths else "",
+        f"{'Other s' if grid.smooths else 'S'}mooth terms are at their average, and random effects at 0." * has_others,
     ]
 
 

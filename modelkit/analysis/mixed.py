@@ -8,26 +8,28 @@ from itertools import pairwise
 
 import numpy as np
 
-from modelkit.analysis.fits import has_likelihood, is_restricted
 from modelkit.errors import ModelError, check_choice
 from modelkit.numerics.distributions import chi2_pvalue
 from modelkit.report.layouts import anova_table
 from modelkit.report.table import Table
-from modelkit.results.base import Likelihood, Results
+from modelkit.results.abilities import RandomEffects
+from modelkit.results.base import Likelihood, Results, likelihood_of
 
 
 def is_mixed(fit: Results) -> bool:
-    return isinstance(fit, Likelihood) and fit._is_mixed
+    effects = fit.find(RandomEffects)
+    return bool(effects and effects.marginal_likelihood)
 
 
 def has_marginal_likelihood(fit: Results) -> bool:
-    return has_likelihood(fit) and not is_restricted(fit)
+    return bool(likelihood_of(fit)) and not fit.assumptions.restricted
 
 
 def marginal_figures(fit: Results) -> dict[str, float]:
     """Under lme4's names."""
     assert isinstance(fit, Likelihood)
-    llf, count = fit._marginal_likelihood
+    effects = fit.find(RandomEffects)
+    llf, count = effects.marginal_likelihood() if effects and effects.marginal_likelihood else (fit.llf, fit.n_params)
     aic, bic = 2 * count - 2 * llf, count * float(np.log(fit.nobs)) - 2 * llf
     return {"npar": count, "AIC": aic, "BIC": bic, "logLik": llf, "deviance": -2 * llf}
 

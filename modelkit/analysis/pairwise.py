@@ -6,16 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modelkit.analysis.fits import as_fit, as_testable
-from modelkit.errors import ModelError
+from modelkit.analysis.gate import ability
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, require_memory, row_blocks
 from modelkit.numerics.distributions import critical_value, two_sided_pvalue
-from modelkit.numerics.satterthwaite import single_df
 from modelkit.numerics.studentized_range import range_critical_value, range_pvalue
-from modelkit.results.anova_tables import ErrorTerms
-from modelkit.results.hypotheses import coefficient_positions, is_estimable, on_coefficients
+from modelkit.results.abilities import LinearMeans, Smooths
+from modelkit.results.base import Results
+from modelkit.results.hypotheses import is_estimable
+from modelkit.results.parameters import Parameters
+from modelkit.results.predictor import Predictor
+from modelkit.results.regression import RegressionResults
 
 ADJUSTMENTS = ("tukey", "holm", "bonferroni", "none")
+MOST_DISTINCT_DF = 50  # each costs a quantile of the studentized range, so beyond it they are rounded
 
 
 class Estimates(NamedTuple):
@@ -25,68 +28,73 @@ class Estimates(NamedTuple):
     se: FloatArray
     df: FloatArray
 
-    def with_df(self, df: FloatArray) -> "Estimates":
-        return self._replace(df=np.where(np.isnan(self.values), np.nan, df))
 
+@dataclass(frozen=True)
+class MeansBasis:
+    """What a fit's means are made of: parameters, the predictor that takes them through the link, and notes."""
 
-def error_terms(fit: object, caller: str) -> ErrorTerms:
-    """The fit, and its covariance by stratum; a fit without Error() has one."""
-    results = as_fit(fit, caller)
-    if hasattr(results, "_error_terms"):
-        terms: ErrorTerms = results._error_terms()
-        return terms
-    regression = as_testable(results, caller)
-    return ErrorTerms(regression, [(regression._cov, regression._test_df)])
+    fit: Results
+    parameters: Parameters
+    predictor: Predictor
+    notes: list[str]
+
+    @staticmethod
+    def of(fit: Results) -> "MeansBasis":
+        if own := fit.find(LinearMeans):
+            parameters, predictor, note = own.basis()
+        else:
+            assert isinstance(fit, RegressionResults)
+            parameters, predictor, note = fit.parameters, fit.predictor, ""
+        freedom = parameters.freedom.note if parameters.freedom else ""
+        return MeansBasis(fit, parameters, predictor, [*filter(None, [note, fit.assumptions.covariance_note, freedom])])
+
+    def means(self, rows: FloatArray, offset: FloatArray, smooths: FloatArray | None = None) -> "Means":
+        """Each of `rows` has a weight for each column of the model matrix, and `smooths` is what those terms add."""
+        if smooths is None:
+            return Means(self.fit, self.parameters, rows, self.parameters.from_columns(rows), offset)
+        joined = ability(self.fit, Smooths).joined(smooths)
+        return Means(self.fit, joined, rows, np.hstack([rows, np.eye(len(rows))]), offset)
 
 
 @dataclass(frozen=True)
 class Means:
-    """Linear predictors L·β + offset, where each row of L has a weight for each column of the model matrix."""
+    """Linear predictors L·θ + offset."""
 
-    errors: ErrorTerms
-    rows: FloatArray
+    fit: Results
+    parameters: Parameters
+    rows: FloatArray  # their share in the model matrix's columns, which says whether the data determine them
+    combinations: FloatArray  # L
     offset: FloatArray
 
     def estimates(self) -> Estimates:
-        fit, shares = self.errors
-        if (coefficient_positions(fit) < 0).any():
-            raise ModelError("The fit has no level, as after differencing, so it has no means. Use tukey_hsd.")
-        rows = on_coefficients(fit, self.rows)
-        variances = [share.transformed(rows).variances() for share, _ in shares]
-        means = self._combined(rows @ np.nan_to_num(fit._coef) + self.offset, variances, is_estimable(fit, self.rows))
-        if fit._cov_errors is None:
-            return means
-        return means.with_df(single_df(fit._cov.transformed(rows).root, fit._cov_errors))
+        parameters, rows = self.parameters, self.combinations
+        df = parameters.freedom.single(rows) if parameters.freedom else parameters.df
+        variances = parameters.cov.transformed(rows).variances()
+        return _where(is_estimable(self.fit, self.rows), rows @ parameters.values + self.offset, variances, df)
 
     def differences(self, first: IntArray, second: IntArray) -> Estimates:
         """Each `first` mean less its `second`, with variance Vᵢᵢ + Vⱼⱼ − 2Vᵢⱼ."""
-        fit, shares = self.errors
-        used = np.union1d(first, second)
-        rows = self.rows[used] - self.rows[used[0]]  # what the means share would only cost digits
+        parameters, used = self.parameters, np.union1d(first, second)
+        rows, combinations = (x[used] - x[used[0]] for x in (self.rows, self.combinations))  # to keep the digits
         i, j = np.searchsorted(used, first), np.searchsorted(used, second)
-        combinations = on_coefficients(fit, rows)
-        values = combinations @ np.nan_to_num(fit._coef) + self.offset[used]
-        covariances = (share.transformed(combinations).to_array() for share, _ in shares)
-        variances = [np.maximum(v[i, i] + v[j, j] - 2 * v[i, j], 0) for v in covariances]
-        alone = is_estimable(fit, rows)
+        values, v = (
+            combinations @ parameters.values + self.offset[used],
+            parameters.cov.transformed(combinations).to_array(),
+        )
+        alone = is_estimable(self.fit, rows)
         known, doubtful = alone[i] & alone[j], np.flatnonzero(~alone[i] & ~alone[j])
         for block in row_blocks(len(doubtful), rows.shape[1]):
-            known[doubtful[block]] = is_estimable(fit, rows[i[doubtful[block]]] - rows[j[doubtful[block]]])
-        differences = self._combined(values[i] - values[j], variances, known)
-        if fit._cov_errors is None:
-            return differences
-        roots = fit._cov.transformed(combinations).root
-        parts = [single_df(roots[i[k]] - roots[j[k]], fit._cov_errors) for k in row_blocks(len(i), roots.shape[1])]
-        return differences.with_df(np.concatenate(parts).round(1))  # each distinct value costs a quantile
+            known[doubtful[block]] = is_estimable(self.fit, rows[i[doubtful[block]]] - rows[j[doubtful[block]]])
+        df: FloatArray = np.array(parameters.df)
+        if freedom := parameters.freedom:
+            blocks = row_blocks(len(i), len(parameters))
+            df = np.concatenate([freedom.single(combinations[i[k]] - combinations[j[k]]) for k in blocks])
+            df = df.round(1) if len(np.unique(df)) > MOST_DISTINCT_DF else df
+        return _where(known, values[i] - values[j], np.maximum(v[i, i] + v[j, j] - 2 * v[i, j], 0), df)
 
-    def _combined(self, values: FloatArray, variances: list[FloatArray], known: BoolArray) -> Estimates:
-        """The strata's variances add up, with Satterthwaite's df; rounded, so that one stratum gives its own."""
-        total, dfs = np.sum(variances, axis=0), [df for _, df in self.errors.shares]
-        df = np.full(len(values), dfs[0], dtype=float)
-        if len(dfs) > 1:
-            with np.errstate(all="ignore"):
-                df = np.round(1 / (np.reciprocal(dfs) @ (variances / total) ** 2), 8)
-        return Estimates(*(np.where(known, figures, np.nan) for figures in (values, np.sqrt(total), df)))
+
+def _where(known: BoolArray, values: FloatArray, variances: FloatArray, df: FloatArray | float) -> Estimates:
+    return Estimates(*(np.where(known, figures, np.nan) for figures in (values, np.sqrt(variances), df)))
 
 
 def all_pairs(count: int) -> tuple[IntArray, IntArray]:

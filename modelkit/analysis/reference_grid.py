@@ -8,14 +8,16 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from modelkit.analysis.fits import find_label
+from modelkit.analysis.labels import find_label
 from modelkit.errors import ModelError, check_number, collect_warnings, did_you_mean, listing
+from modelkit.formula.dates import from_days, written_date
 from modelkit.formula.design import Design, Rows
 from modelkit.formula.factor import Factor, label_of
-from modelkit.formula.frame import Column, Frame, as_floats
+from modelkit.formula.frame import Column, Frame, as_factor, as_floats, is_dates
 from modelkit.formula.nodes import Name, Node, names_in
 from modelkit.formula.values import Variable
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
+from modelkit.results.abilities import Smooths
 
 
 @dataclass(frozen=True)
@@ -25,18 +27,56 @@ class ReferenceGrid:
     design: Design
     axes: dict[str, Column]
     chosen: frozenset[str]  # those whose values the user gave
+    of_smooths: Smooths | None = None
+    smooths: tuple[str, ...] = ()  # the terms that are evaluated on the grid; the others are at their average
 
     @staticmethod
-    def of(design: Design, at: object = None) -> "ReferenceGrid":
+    def of(design: Design, at: object = None, smooths: Smooths | None = None) -> "ReferenceGrid":
         names = [*_columns_in(design, list(design.formula.variables.values())), *_offset_columns(design)]
+        names += [name for label in smooths.variables for name in _columns_of(smooths, label)] if smooths else []
         axes = {name: _axis(design, name) for name in names}
         if not isinstance(at, Mapping | None):
             raise ModelError(f"at must be a dict such as {{'x': [1, 2]}}, not {at!r:.60}.")
         for name, values in (at or {}).items():
             if name not in axes:
                 raise ModelError(f"at names {name!r}, which the fit's terms do not use.{did_you_mean(name, axes)}")
-            axes[name] = _chosen(name, axes[name], values)
-        return ReferenceGrid(design, axes, frozenset(at or ()))
+            axes[name] = _chosen(design, name, axes[name], values)
+        return ReferenceGrid(design, axes, frozenset(at or ()), smooths)
+
+    def with_smooths_of(self, names: Sequence[str]) -> "ReferenceGrid":
+        """The grid that evaluates each smooth of which a variable is among these, or has been given values."""
+        design, smooths, named = self.design, self.of_smooths, self.chosen.union(names)
+        if smooths is None:
+            return self
+        included = []
+        for label, variables in smooths.variables.items():
+            is_centred = label in smooths.centred  # otherwise it multiplies a number
+            if named.intersection(variables if is_centred else _columns_of(smooths, label)):
+                included.append(label)
+            elif not is_centred:
+                raise ModelError(
+                    f"{label} does not average to zero, so the means would miss it. Give values of its variables with "
+                    "at=, or use predict_interval."
+                )
+        used = {*named, *_columns_in(design, list(design.formula.variables.values())), *_offset_columns(design)}
+        used.update(name for label in included for name in _columns_of(smooths, label))
+        return replace(
+            self, axes={name: axis for name, axis in self.axes.items() if name in used}, smooths=tuple(included)
+        )
+
+    def averaged_smooths(self, names: Sequence[str]) -> FloatArray | None:
+        """For each cell of these columns, what the included smooths add, as a combination of all their coefficients."""
+        if self.of_smooths is None or not self.smooths:
+            return None
+        count, shares = math.prod(len(self.axes[name]) for name in names), []
+        for label in self.smooths:
+            frame = self._frame([*self.varying(_columns_of(self.of_smooths, label), names), *names])
+            with collect_warnings():  # they speak of rows that the user never sees
+                columns = self.of_smooths.columns(label, frame)
+            shares.append(columns.reshape(count, -1, columns.shape[1]).mean(axis=1))
+        if np.isnan(total := np.sum(shares, axis=0)).any():
+            raise ModelError("A smooth term is not defined at some of the grid's values. Choose others with at=.")
+        return np.asarray(total)
 
     def columns(self, names: object) -> list[str]:
         """The data's columns that are meant by a column's name, a term, or a list of them."""
@@ -59,7 +99,10 @@ class ReferenceGrid:
             rows = [int(np.argmax(column == value)) for value in axis]
             factors = cast(list[Factor], _uses(design, name))
             return [" ".join(factor.levels[factor.codes[row]] for factor in factors) for row in rows]
-        return [label_of(value) for value in axis] if axis.dtype.kind == "M" else list(axis.tolist())
+        if not is_dates(axis):
+            return list(axis.tolist())
+        dates = as_factor(axis, design.data.calendars.get(name))
+        return [dates.levels[code] for code in dates.codes]
 
     def cells(self, names: Sequence[str]) -> dict[str, IntArray]:
         """Every combination of these columns, as positions on their axes; the first varies fastest."""
@@ -114,7 +157,8 @@ class ReferenceGrid:
 
     def held(self, names: Sequence[str]) -> list[str]:
         """The columns of the terms, other than `names`, that stay at one value."""
-        used = self.chosen.union(_columns_in(self.design, list(self.design.formula.variables.values())))
+        of_terms = _columns_in(self.design, [*self.design.formula.variables.values(), *self.design.formula.smooths])
+        used = self.chosen.union(of_terms)
         return [name for name, axis in self.axes.items() if name in used and name not in names and len(axis) == 1]
 
     def interacts(self, name: str, names: Sequence[str]) -> bool:
@@ -127,19 +171,25 @@ class ReferenceGrid:
         """The columns, other than `names`, that have several values to average over."""
         return tuple(name for name in self.axes if name in among and name not in names and len(self.axes[name]) > 1)
 
-    def _rows(self, names: Sequence[str]) -> Rows:
-        """The grid of these columns through the formula, with all others at their first value."""
-        design, cells = self.design, self.cells(names)
+    def _frame(self, names: Sequence[str]) -> Frame:
+        """The grid of these columns, with all others at their first value."""
+        cells = self.cells(names)
         first = np.zeros(len(cells[names[0]]), dtype=np.intp)
-        columns = {name: axis[cells.get(name, first)] for name, axis in self.axes.items()}
+        return Frame(
+            pd.RangeIndex(len(first)), {name: axis[cells.get(name, first)] for name, axis in self.axes.items()}
+        )
+
+    def _rows(self, names: Sequence[str]) -> Rows:
+        """The same through the formula."""
+        design, frame = self.design, self._frame(names)
         inputs = {}
         if offset := design.recipe.inputs.get("offset"):  # under a name of its own, since it may have been an array
-            columns["(grid offset)"] = columns[offset.source.name]
+            frame.columns["(grid offset)"] = frame[offset.source.name]
             inputs["offset"] = replace(offset, source=Name("(grid offset)"))
         bare = replace(design, recipe=replace(design.recipe, inputs=inputs))
         with collect_warnings():  # they speak of rows that the user never sees
-            rows = bare.new_rows(Frame(pd.RangeIndex(len(first)), columns))
-        if rows.n < len(first):
+            rows = bare.new_rows(frame)
+        if rows.n < len(frame):
             raise ModelError("A term is not defined at some of the grid's values. Choose others with at=.")
         return rows
 
@@ -156,6 +206,10 @@ def cell_codes(design: Design, rows: Rows, factors: Sequence[str]) -> tuple[IntA
 
 def _columns_in(design: Design, nodes: Sequence[Node]) -> list[str]:
     return list(dict.fromkeys(name for node in nodes for name in names_in(node) if name in design.data.columns))
+
+
+def _columns_of(smooths: Smooths, label: str) -> list[str]:
+    return [*smooths.variables[label], *smooths.multipliers[label]]
 
 
 def _offset_columns(design: Design) -> list[str]:
@@ -181,15 +235,24 @@ def _axis(design: Design, name: str) -> Column:
     if uses and len(factors) == len(uses):  # cut(x, 3): one value stands for each interval
         codes = np.column_stack([factor.codes[first] for factor in factors])
         return distinct[np.sort(np.unique(codes, axis=0, return_index=True)[1])]
-    return np.array([np.nanmean(as_floats(column))])
+    mean = np.array([np.nanmean(as_floats(column))])
+    return from_days(mean) if is_dates(column) else mean
 
 
-def _chosen(name: str, axis: Column, given: Any) -> Column:
+def _chosen(design: Design, name: str, axis: Column, given: Any) -> Column:
     values = list(given) if pd.api.types.is_list_like(given) else [given]
     if not values or len(set(map(str, values))) < len(values):
         raise ModelError(f"at[{name!r}] must be one value, or several that differ.")
+    if is_dates(axis):
+        calendar = design.data.calendars.get(name)
+        if all(isinstance(value, str) for value in values):
+            return from_days(np.array([written_date(text, calendar) for text in values]))
+        dates = Frame.of({name: values})
+        dates.conform(design.data, [name])
+        return dates[name]
     if not isinstance(axis, Factor):
-        return np.array([check_number(f"at[{name!r}]", value) for value in values])
+        numbers = np.array([check_number(f"at[{name!r}]", value) for value in values])
+        return Frame.of({name: values})[name] if axis.dtype.kind in "iu" else numbers  # which keeps a long id whole
     known = {axis.levels[code]: code for code in axis.codes}
     if unknown := [value for value in values if label_of(value) not in known]:
         raise ModelError(f"{name} has no level {listing(unknown)}. It has {listing(known)}.")

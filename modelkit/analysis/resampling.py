@@ -9,13 +9,14 @@ from typing import ClassVar
 import numpy as np
 
 from modelkit.correlation.panel import Panel
-from modelkit.errors import ModelError, check_count, counted
+from modelkit.errors import ModelError, Notice, check_count, counted
 from modelkit.formula.design import Design
 from modelkit.formula.factor import Factor
 from modelkit.formula.nodes import Name
 from modelkit.formula.recipe import RowInput
 from modelkit.numerics.arrays import IntArray
-from modelkit.results.base import Results
+from modelkit.results.base import Results, fit_to
+from modelkit.results.estimator import reseeded
 from modelkit.results.regression import RegressionResults
 from modelkit.runtime import Seed, generator
 
@@ -163,47 +164,24 @@ class Blocks(Units):
         return drawn if self.times is None else replace(drawn, inputs={**drawn.inputs, "time": self.times})
 
 
-def is_model(candidate: object) -> bool:
-    """Whether it is a fit, or a Model that has yet to be fitted. A frame may have a column named fit."""
-    return isinstance(candidate, Results) or hasattr(type(candidate), "fit")
-
-
-def predicts_from_the_past(fit: Results) -> bool:
-    """Whether the fitted values rest on earlier responses, and not on the linear predictor alone."""
-    if not isinstance(fit, RegressionResults) or (not fit._serial_parameters and fit._dependence != "other"):
-        return False
-    return not np.array_equal(fit._mu, fit._link.inverse(fit._eta), equal_nan=True)
-
-
-def has_random_effects(fit: Results) -> bool:
-    """Such a fit's `predict` takes `random=`, and its fitted values hold the effects of its own groups."""
-    return bool(getattr(fit, "_random_effects", None))
-
-
-def has_distribution(fit: RegressionResults) -> bool:
-    """Whether the fit assumes a whole distribution for the response, which shows in its being able to draw one."""
-    try:
-        with np.errstate(all="ignore"):
-            fit._draw(np.random.default_rng(0))
-    except ModelError:
-        return False
-    return True
-
-
 def rows_in_order(fit: Results) -> IntArray:
     """The rows that count, by time if the fit has one."""
     design = fit.design
     time = design.inputs.get("time")
-    rows = np.arange(design.n) if time is None else np.argsort(getattr(time, "codes", time), kind="stable")
+    rows = (
+        np.arange(design.n)
+        if time is None
+        else np.argsort(time.codes if isinstance(time, Factor) else time, kind="stable")
+    )
     if isinstance(fit, RegressionResults):
-        return rows[fit._counted[rows]]
+        return rows[fit.response.counted[rows]]
     return rows if design.weights is None else rows[design.weights[rows] > 0]
 
 
 def with_times(fit: Results) -> Design:
     """The fit's design. If it counts time by rows, the count becomes an input, so that taking rows keeps the gaps."""
     design = fit.design
-    if "time" in design.inputs or getattr(fit.estimator, "correlation", None) is None or fit._dependence == "none":
+    if not fit.assumptions.time_by_rows or fit.assumptions.dependence == "none":
         return design
     panel, times = Panel.of(design), np.empty(design.n)
     times[panel.order] = panel.time
@@ -216,11 +194,11 @@ def with_times(fit: Results) -> Design:
 def units_of(fit: Results, block: object = None) -> Units:
     """Whole clusters where the fit has them, blocks of a series, and otherwise single rows."""
     rows = rows_in_order(fit)
-    if fit._dependence == "clusters":
+    if fit.assumptions.dependence == "clusters":
         if block is not None:
             raise ModelError("This fit has clusters, which are drawn whole, so it has no use for block.")
-        return Clusters.of(fit.design.inputs[fit._clusters[0]], np.sort(rows), fit._clusters)
-    if fit._dependence != "series" and block is None:
+        return Clusters.of(fit.design.inputs[fit.assumptions.clusters[0]], np.sort(rows), fit.assumptions.clusters)
+    if fit.assumptions.dependence != "series" and block is None:
         return SingleRows(rows)
     if block is None:
         block = _block_length(fit, rows)
@@ -231,7 +209,7 @@ def units_of(fit: Results, block: object = None) -> Units:
 def _block_length(fit: Results, rows: IntArray) -> int:
     """(1.5·n)^⅓·(2ρ / (1 − ρ²))^⅔ is best for the variance of an AR(1) series' mean. The last factor is at least 1."""
     n = len(rows)
-    errors = (fit._observed - fit._link.inverse(fit._eta))[rows] if isinstance(fit, RegressionResults) else np.zeros(n)
+    errors = fit.response.residuals()[rows] if isinstance(fit, RegressionResults) else np.zeros(n)
     centred = errors - errors.mean()
     rho = min(abs(centred[1:] @ centred[:-1]) / (centred @ centred), 0.999) if centred.any() else 0
     return max(min(round((1.5 * n) ** (1 / 3) * max(2 * rho / (1 - rho**2), 1) ** (2 / 3)), n // 4), 1)
@@ -239,24 +217,10 @@ def _block_length(fit: Results, rows: IntArray) -> int:
 
 def converged_refit(fit: Results, design: Design, rng: np.random.Generator) -> Results:
     """The fit on other data, or a ModelError. An estimator that draws random numbers takes its seed from `rng`."""
-    estimator = fit.estimator
-    if "seed" in estimator._option_names():
-        seed = getattr(estimator, "seed", None)
-        if isinstance(seed, np.random.Generator) or (seed is None and _accepts_seed(fit)):
-            estimator = estimator._with_options(seed=int(rng.integers(2**62)))
-    again = estimator._run(design)
+    again = fit_to(reseeded(fit.estimator, rng), design)
     if not again.converged:
         raise ModelError("The fit did not converge.")
     return again
-
-
-def _accepts_seed(fit: Results) -> bool:
-    """An estimator refuses a seed if its other options involve no random numbers."""
-    try:
-        fit.estimator._with_options(seed=0)
-    except ModelError:
-        return False
-    return True
 
 
 @dataclass(frozen=True)
@@ -286,7 +250,5 @@ class Failures:
     def messages(self, total: int) -> list[str]:
         if not self.count:
             return []
-        return [
-            f"{self.count} of the {total} replicates failed and are left out, which may bias the rest. "
-            f"The commonest reason: {self.commonest}"
-        ]
+        message = f"{self.count} of the {total} replicates failed and are left out, which may bias the rest."
+        return [Notice.of(f"{message} The commonest reason: {self.commonest}", "failed-replicates")]

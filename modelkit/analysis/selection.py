@@ -8,12 +8,7 @@ from typing import NamedTuple, TypeVar, cast
 import numpy as np
 
 from modelkit.analysis.deletions import droppable
-from modelkit.analysis.fits import (
-    as_fit,
-    as_regression,
-    has_likelihood,
-    is_restricted,
-)
+from modelkit.analysis.gate import admit, admit_regression
 from modelkit.analysis.mixed import is_mixed, marginal_figures
 from modelkit.analysis.submodels import squares_gain
 from modelkit.analysis.update import without_stale_contrasts
@@ -22,9 +17,10 @@ from modelkit.formula.design import Design
 from modelkit.formula.terms import Formula, Variables
 from modelkit.report.layouts import anova_table
 from modelkit.report.table import Table
-from modelkit.results.base import Results
-from modelkit.results.linear import LinearResults
+from modelkit.results.base import Likelihood, Results, announced, fit_to, refit
+from modelkit.results.linear import SumsOfSquares
 from modelkit.results.regression import RegressionResults
+from modelkit.results.term_tests import term_test
 from modelkit.runtime import progress_bar, running
 
 __all__ = ["step"]
@@ -47,7 +43,8 @@ def step(
     """Drop or add one term at a time for as long as that lowers the criterion, and return the last fit.
 
     A term stays while an interaction contains it, and an interaction enters only after its margins. All fits use the
-    same rows. The result's p-values take no account of the search, and so are too small.
+    same rows. The result's p-values take no account of the search, and so are too small. With a `cov_type`,
+    a term's robust Wald statistic takes the place of its likelihood ratio.
 
     lower: the terms that stay, as a formula such as "~ x" or a fit; by default none.
     upper: the terms that may enter; by default the fit's own. A dot stands for those, as in "~ .^2".
@@ -60,7 +57,7 @@ def step(
     >>> mk.step(mk.Model("mpg ~ .", mk.datasets.load("mtcars")).fit()).formula
     'mpg ~ wt + qsec + am'
     """
-    start = as_regression(fit, "step")
+    start = admit_regression(fit, "step")
     criterion, trace = check_choice("criterion", criterion, ("AIC", "BIC")), check_flag("trace", trace)
     if direction is None:
         direction = "backward" if lower is None and upper is None else "both"
@@ -71,7 +68,6 @@ def step(
         raise ModelError(
             "A backward search adds no terms, so upper has no use. Leave it out, or pass direction='both'."
         )
-    _require_criterion(start, criterion)
     formula = start.design.formula
     widest = formula if upper is None else formula.updated(" + ".join([". ~ .", *_scope("upper", upper, formula)]))
     fixed = formula.updated(" + ".join([". ~ 1", *_scope("lower", lower or "~ 1", formula)]))
@@ -84,22 +80,12 @@ def step(
         return cast(Fit, search.run(trace))
 
 
-def _require_criterion(fit: RegressionResults, criterion: str) -> None:
-    if not has_likelihood(fit):
-        remedy = "compare" if hasattr(fit, "dic") else "drop1"
-        raise ModelError(f"step needs a likelihood for its {criterion}, which {fit.estimator!r} lacks. Use {remedy}.")
-    if is_restricted(fit):
-        raise ModelError("REML likelihoods of different terms cannot be compared. Refit with method='ML'.")
-    if fit.df_resid <= 0 and not math.isinf(fit._test_df):
-        raise ModelError(f"The fit is perfect, so its {criterion} is -Inf. Start from a smaller model and pass upper=.")
-
-
 def _scope(option: str, scope: str | Results, formula: Formula) -> list[str]:
     """The terms of a formula or a fit, as text."""
     if isinstance(scope, str):
         wanted = formula.updated(scope if "~" in scope else f"~ {scope}")
     else:
-        wanted = as_fit(scope, f"{option}, if it is no formula,").design.formula
+        wanted = admit(scope, "update", f"{option}, if it is no formula,").design.formula
     if extra := [node for node in wanted.smooths if node not in formula.smooths]:
         raise ModelError(f"step chooses among ordinary terms only, and {option} has {extra[0]}. Use compare for it.")
     return [":".join(f"({wanted.variables[label]})" for label in term) for term in wanted.terms]
@@ -111,7 +97,8 @@ def _common_rows(design: Design, widest: Formula) -> Design:
     if common.n < design.n:
         warn(
             f"The terms in upper are missing in {counted(design.n - common.n, 'row')} of the fit, "
-            f"so the search and its result use the other {common.n}."
+            f"so the search and its result use the other {common.n}.",
+            "rows-dropped",
         )
     return common
 
@@ -133,8 +120,10 @@ class _Search:
 
     def run(self, trace: bool) -> Results:
         current = self.start if self.widest.n == self.start.design.n else self.fitted(self.start.design.formula.terms)
+        visited = set()  # Wald statistics need not agree with each other, and could lead in a circle
         with progress_bar(len(self.widest.terms), "Stepwise search") as advance:
-            while True:
+            while (state := frozenset(map(frozenset, current.design.formula.terms))) not in visited:
+                visited.add(state)
                 stay = _Move("<none>", [], np.nan, self.score(current))
                 drops = list(self.drops(current)) if self.direction != "forward" else []
                 adds = list(self.additions(current)) if self.direction != "backward" else []
@@ -149,22 +138,42 @@ class _Search:
         if current is self.start:
             return current
         estimator = without_stale_contrasts(current.estimator, current.design.formula)
-        return estimator._run(current.design.without_unused_columns())._announced()
+        return announced(fit_to(estimator, current.design.without_unused_columns()))
 
     def fitted(self, terms: Sequence[Variables]) -> RegressionResults:
         with running(progress=False):
-            return self.start._refit(self.widest.with_formula(self.widest.formula.with_terms(terms)))
+            return refit(self.start, self.widest.with_formula(self.widest.formula.with_terms(terms)))
 
     def score(self, fit: Results) -> float:
-        return marginal_figures(fit)[self.criterion] if is_mixed(fit) else float(getattr(fit, self.criterion.lower()))
+        if is_mixed(fit):
+            return marginal_figures(fit)[self.criterion]
+        assert isinstance(fit, Likelihood)
+        return fit.aic if self.criterion == "AIC" else fit.bic
+
+    def penalty(self, fit: Results) -> float:
+        """For each parameter."""
+        return 2 if self.criterion == "AIC" else math.log(fit.nobs)
+
+    def robust_gain(self, fit: RegressionResults, label: str) -> tuple[int, float]:
+        """A term's df, and how far it lowers the criterion if its Wald statistic stands for its likelihood ratio."""
+        test = term_test(fit, label)
+        return test.restrictions, test.statistic - self.penalty(fit) * test.restrictions
 
     def move(self, name: str, terms: list[Variables], current: RegressionResults) -> _Move:
         with collect_warnings():  # only those of the chosen fit matter
             other = self.fitted(terms)
         if not other.converged:
-            warn(f"The fit of {other.formula} did not converge, so the search may have misjudged it.")
+            warn(f"The fit of {other.formula} did not converge, so the search may have misjudged it.", "not-converged")
         score = self.score(other)
-        return _Move(name, terms, abs(other._rank - current._rank), score if math.isfinite(score) else math.inf)
+        if current.assumptions.robust:
+            added = next(label for label in other.design.terms if set(label.split(":")) == set(name[2:].split(":")))
+            score = self.score(current) - self.robust_gain(other, added)[1]
+        return _Move(
+            name,
+            terms,
+            abs(other.parameters.rank - current.parameters.rank),
+            score if math.isfinite(score) else math.inf,
+        )
 
     def drops(self, fit: RegressionResults) -> Iterator[_Move]:
         formula = fit.design.formula
@@ -173,10 +182,12 @@ class _Search:
             if frozenset(terms[label]) in self.fixed:
                 continue
             rest = [term for other, term in terms.items() if other != label]
-            if isinstance(fit, LinearResults) and formula.intercept and fit.deviance > 0:  # it needs no new fit
+            if fit.assumptions.robust:
+                df, gain = self.robust_gain(fit, label)
+                yield _Move(f"- {label}", rest, df, self.score(fit) + (math.inf if math.isnan(gain) else gain))
+            elif (sums := fit.find(SumsOfSquares)) and formula.intercept and sums.rss > 0:  # it needs no new fit
                 df, squares = squares_gain(fit, label)
-                penalty = 2 if self.criterion == "AIC" else math.log(fit.nobs)
-                change = fit.nobs * math.log1p(squares / fit.deviance) - penalty * df
+                change = fit.nobs * math.log1p(squares / sums.rss) - self.penalty(fit) * df
                 yield _Move(f"- {label}", rest, df, self.score(fit) + change)
             else:
                 yield self.move(f"- {label}", rest, fit)

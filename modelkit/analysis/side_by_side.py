@@ -8,11 +8,12 @@ from typing import NamedTuple
 import pandas as pd
 
 from modelkit.analysis.compare import fit_names
-from modelkit.analysis.fits import as_regression
+from modelkit.analysis.gate import admit_regression
 from modelkit.errors import ModelError, check_count, check_flag
 from modelkit.report.numbers import stars as star_code
 from modelkit.report.table import Column, Table, pad, text_width
-from modelkit.results.base import Results
+from modelkit.results.base import Results, named_figures
+from modelkit.results.estimator import described
 from modelkit.results.regression import RegressionResults
 
 __all__ = ["side_by_side"]
@@ -80,14 +81,15 @@ def side_by_side(*fits: Results, names: Sequence[str] | None = None, digits: int
     """
     if not fits:
         raise ModelError("side_by_side needs the fits to show: side_by_side(first, second).")
-    results = [as_regression(fit, "side_by_side") for fit in fits]
+    results = [admit_regression(fit, "side_by_side") for fit in fits]
     titles = [f"({name})" if names is None else name for name in fit_names(names, len(results))]
     digits, stars = check_count("digits", digits, least=0, most=300), check_flag("stars", stars)
     coefficients = [_coefficients(fit) for fit in results]
     terms = list(dict.fromkeys(term for table in coefficients for term in table))
     styles = {term: _style([table[term] for table in coefficients if term in table], digits) for term in terms}
     figures = {"n": [float(fit.nobs) for fit in results]}
-    figures |= {label: [float(getattr(fit, name, math.nan)) for fit in results] for label, name in FIGURES.items()}
+    named = [named_figures(fit, FIGURES.values()) for fit in results]
+    figures |= {label: [own.get(name, math.nan) for own in named] for label, name in FIGURES.items()}
     figures = {label: row for label, row in figures.items() if not all(map(math.isnan, row))}
 
     columns, marks = [], []
@@ -100,7 +102,7 @@ def side_by_side(*fits: Results, names: Sequence[str] | None = None, digits: int
         marks.append([cell.mark for cell in cells])
 
     notes = [
-        f"{title} {fit.formula}, {fit.estimator!r}".removesuffix("()")
+        f"{title} {fit.formula}, {described(fit.estimator)}".removesuffix("()")
         for title, fit in zip(titles, results, strict=True)
     ]
     notes = [note + ("" if fit.converged else " (did not converge)") for note, fit in zip(notes, results, strict=True)]

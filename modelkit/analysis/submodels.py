@@ -4,14 +4,22 @@ Each function takes the term, and the other terms that are `absent` from both of
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from modelkit.analysis.fits import is_robust
+from modelkit.analysis.gate import ability
 from modelkit.formula.terms import Formula
+from modelkit.results.abilities import Deviance, Submodels
 from modelkit.results.hypotheses import columns_test
-from modelkit.results.linear import LeastSquaresResults, LinearResults
-from modelkit.results.term_tests import Gain, columns_of
+from modelkit.results.linear import SumsOfSquares
+from modelkit.results.regression import RegressionResults
+from modelkit.results.term_tests import columns_of
 
 FEW_COLUMNS = 200  # up to which a sum of squares comes from the covariance, with no pass over the rows
+
+
+class Gain(NamedTuple):
+    df: int
+    amount: float
 
 
 def containing_terms(formula: Formula) -> dict[str, list[str]]:
@@ -21,36 +29,35 @@ def containing_terms(formula: Formula) -> dict[str, list[str]]:
     return {label: [name for name, other in interactions.items() if term < other] for label, term in terms.items()}
 
 
-def squares_gain(fit: LinearResults, label: str, absent: Sequence[str] = ()) -> Gain:
+def squares_gain(fit: RegressionResults, label: str, absent: Sequence[str] = ()) -> Gain:
     """The fall in the residual sum of squares."""
-    tested, left_out = columns_of(fit.design, [label]), columns_of(fit.design, absent)
-    if fit.scale > 0 and not is_robust(fit) and not fit._aliased.any() and (tested | left_out).sum() <= FEW_COLUMNS:
+    parameters, tested, left_out = fit.parameters, columns_of(fit.design, [label]), columns_of(fit.design, absent)
+    is_plain = fit.scale > 0 and not fit.assumptions.robust and not parameters.aliased.any()
+    if is_plain and (tested | left_out).sum() <= FEW_COLUMNS:
         if tested.sum() == 1 and not absent:
-            return Gain(1, float(fit._inference[1][tested][0]) ** 2 * fit.scale)
-        df, statistic = columns_test(fit, tested, left_out)
-        return Gain(df, statistic * fit.scale)
-    (rank, coef), (lower_rank, without) = fit._submodel(~left_out), fit._submodel(~left_out & ~tested)
-    return Gain(rank - lower_rank, fit._squares_of(coef - without) if rank > lower_rank else 0)
+            return Gain(1, float(parameters.statistics[tested][0]) ** 2 * fit.scale)
+        test = columns_test(fit, tested, left_out)
+        return Gain(test.restrictions, test.statistic * fit.scale)
+    squares = ability(fit, SumsOfSquares)
+    (rank, coef), (lower_rank, without) = squares.submodel(~left_out), squares.submodel(~left_out & ~tested)
+    return Gain(rank - lower_rank, squares.squares_of(coef - without) if rank > lower_rank else 0)
 
 
 class Deviances:
-    """The ranks and deviances of a fit's submodels, each of which is fitted once."""
+    """The ranks and deviances of a fit's submodels, each of which is fitted once.
 
-    def __init__(self, fit: LeastSquaresResults) -> None:
-        self._fit = fit
-        self._known = {frozenset[str](): (fit._rank, fit.deviance)}
+    Deviances compare only within one family, so the fit itself supplies them, with its θ if it has one.
+    """
+
+    def __init__(self, fit: RegressionResults) -> None:
+        self._design, self._submodels = fit.design, ability(fit, Submodels)
+        self._known = {frozenset[str](): (fit.parameters.rank, ability(fit, Deviance).value)}
 
     def without(self, absent: Sequence[str]) -> tuple[int, float]:
         if frozenset(absent) not in self._known:
-            self._known[frozenset(absent)] = self._fitted(absent)
+            self._known[frozenset(absent)] = self._submodels.deviance(~columns_of(self._design, absent))
         return self._known[frozenset(absent)]
 
     def gain(self, label: str, absent: Sequence[str] = ()) -> Gain:
         (rank, deviance), (lower_rank, higher) = self.without(absent), self.without([*absent, label])
         return Gain(rank - lower_rank, max(higher - deviance, 0) if rank > lower_rank else 0)
-
-    def _fitted(self, absent: Sequence[str]) -> tuple[int, float]:
-        """Deviances compare only within one family, so the fit itself supplies them, with its θ if it has one."""
-        design = self._fit.design
-        deviance, rank = self._fit._deviance_of(design.matrix.select(~columns_of(design, absent)))
-        return rank, deviance

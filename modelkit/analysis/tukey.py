@@ -4,9 +4,10 @@ import itertools
 
 import numpy as np
 
-from modelkit.analysis.fits import covariance_note, find_label, is_robust, predictor_name
+from modelkit.analysis.gate import admit
 from modelkit.analysis.interval_table import IntervalTable
-from modelkit.analysis.pairwise import Estimates, Means, adjusted, all_pairs, error_terms
+from modelkit.analysis.labels import find_label, predictor_name
+from modelkit.analysis.pairwise import Estimates, MeansBasis, adjusted, all_pairs
 from modelkit.analysis.reference_grid import ReferenceGrid, cell_codes
 from modelkit.errors import ModelError, check_alpha, listing, warn
 from modelkit.families.links import IDENTITY
@@ -17,7 +18,7 @@ from modelkit.report.layouts import number_column
 from modelkit.report.numbers import format_numbers, rounded
 from modelkit.report.table import Column
 from modelkit.results.base import Results
-from modelkit.results.linear import LinearResults
+from modelkit.results.linear import SumsOfSquares
 
 __all__ = ["tukey_hsd"]
 
@@ -37,38 +38,38 @@ def tukey_hsd(fit: Results, term: str | None = None, alpha: float = 0.05) -> Int
     >>> mk.tukey_hsd(fit, "tension").to_frame()["p adj"].round(4).to_dict()
     {'M-L': 0.0336, 'H-L': 0.0011, 'H-M': 0.4474}
     """
-    errors, alpha = error_terms(fit, "tukey_hsd"), check_alpha(alpha)
-    results = errors.fit
-    design = results.design
+    basis, alpha = MeansBasis.of(admit(fit, "tukey_hsd")), check_alpha(alpha)
+    design, link, squares = fit.design, basis.predictor.link, fit.find(SumsOfSquares)
     label, factors = _factor_term(design, term)
     levels = [design.layout.codings[factor].levels for factor in reversed(factors)]
     names = [":".join(reversed(cell)) for cell in itertools.product(*levels)]
     earlier, later = all_pairs(len(names))
-    differences = Means(errors, *ReferenceGrid.of(design).averaged_by_levels(factors)).differences(later, earlier)
-    notes = [covariance_note(results)]
-    plain = design.weights is None and design.offset is None and not design.formula.strata
-    if isinstance(results, LinearResults) and plain and not is_robust(results):
-        means, counts = _cell_means(results, factors)
-        se = np.sqrt(results.scale * (1 / counts[later] + 1 / counts[earlier]))
+    differences = basis.means(*ReferenceGrid.of(design).averaged_by_levels(factors)).differences(later, earlier)
+    notes = list(basis.notes)
+    plain = design.weights is None and design.offset is None
+    if squares and plain and not fit.assumptions.robust:
+        means, counts = _cell_means(squares, factors)
+        se = np.sqrt(squares.rss / basis.parameters.df * (1 / counts[later] + 1 / counts[earlier]))
         marginal, differences = (
             differences,
-            Estimates(means[later] - means[earlier], se, np.full(len(se), results.df_resid)),
+            Estimates(means[later] - means[earlier], se, np.full(len(se), basis.parameters.df)),
         )
         if not (np.abs(np.subtract(marginal[:2], differences[:2])) <= 1e-6 * se)[:, ~np.isnan(se)].all():
             notes.append("The design is not balanced; marginal_means allows for all other terms.")
             warn(
                 f"{label} is not balanced against the other terms, so these differences, which are R's, do not fully "
-                "allow for them. marginal_means(...).pairs() does."
+                "allow for them. marginal_means(...).pairs() does.",
+                "unbalanced",
             )
-    elif results._link is not IDENTITY:
-        notes.append(f"Differences are on the {results._link.name} scale.")
+    elif link is not IDENTITY:
+        notes.append(f"Differences are on the {link.name} scale.")
 
     pvalues, margins = adjusted(differences, len(names), "tukey", alpha)
     figures = differences.values[:, None] + np.outer(margins, [0, -1, 1])
     pairs = [f"{names[i]}-{names[j]}" for i, j in zip(later, earlier, strict=True)]
     columns = [number_column(name, values) for name, values in zip(("diff", "lwr", "upr"), figures.T, strict=True)]
     level = f"{100 * (1 - alpha):g}% family-wise confidence level"
-    call = f"{results.estimator.name}(formula = {results.formula})"
+    call = f"{fit.estimator.name}(formula = {fit.formula})"
     return IntervalTable(
         pairs,
         [*columns, Column("p adj", pvalues, format_numbers(rounded(pvalues, 7)))],
@@ -76,7 +77,7 @@ def tukey_hsd(fit: Results, term: str | None = None, alpha: float = 0.05) -> Int
         footer="\n".join(filter(None, notes)),
         _names=pairs,
         _figures=figures,
-        _labels=(f"Difference in {predictor_name(results)}", label, level),
+        _labels=(f"Difference in {predictor_name(design, link)}", label, level),
         _null=0,
     )
 
@@ -97,9 +98,9 @@ def _factor_term(design: Design, term: str | None) -> tuple[str, Variables]:
     return label, terms[label]
 
 
-def _cell_means(fit: LinearResults, factors: Variables) -> tuple[FloatArray, FloatArray]:
+def _cell_means(squares: SumsOfSquares, factors: Variables) -> tuple[FloatArray, FloatArray]:
     """R's means: what the intercept, the term and its margins each add to the fit in turn, averaged in each cell."""
-    design = fit.design
+    design = squares.design
     ends = [columns.stop for columns in design.terms.values()]
     counted = [set(term) <= set(factors) for term in design.formula.terms]
     part = np.zeros(design.n)
@@ -107,7 +108,7 @@ def _cell_means(fit: LinearResults, factors: Variables) -> tuple[FloatArray, Flo
         [design.formula.intercept, *ends], [True, *counted], [*counted, False], strict=True
     ):
         if counts != next_counts and end:  # the sum telescopes
-            part += (1 if counts else -1) * (design.matrix @ fit._submodel(np.arange(design.matrix.p) < end)[1])
+            part += (1 if counts else -1) * (design.matrix @ squares.submodel(np.arange(design.matrix.p) < end)[1])
     cell, count = cell_codes(design, design, factors)
     sizes = np.bincount(cell, minlength=count).astype(float)
     sizes[sizes == 0] = np.nan

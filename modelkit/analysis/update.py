@@ -1,53 +1,96 @@
 """Fit a model again with changes."""
 
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, TypeVar, cast
+from typing import Any
 
-from modelkit.analysis.fits import as_fit
-from modelkit.errors import ModelError, collect_warnings
+from modelkit.analysis.gate import admit
+from modelkit.errors import ModelError, collect_warnings, listing, warn
 from modelkit.formula.nodes import Name
 from modelkit.formula.terms import Formula
-from modelkit.results.base import Results
-from modelkit.results.estimator import Estimator
+from modelkit.registry import BY_FORMULA, default_name, find_estimator, make_estimator
+from modelkit.results.base import Results, announced, fit_to
+from modelkit.results.estimator import Estimator, chosen_options, option_names, options_of, with_options
+from modelkit.results.storage import storage_of
 
 __all__ = ["update"]
 
-Fit = TypeVar("Fit", bound=Results)
+_MEANT_ALIKE = {"contrasts", "missing", "functions", "weights", "offset", "family", "link"}  # by every estimator
+_MISSED = (*_MEANT_ALIKE, "cov_type")  # if the new estimator cannot take them
 
 
-def update(fit: Fit, formula: str | None = None, *, data: object = None, **options: Any) -> Fit:
-    """The fit made again with another formula, other data or other options.
+def update(
+    fit: Results,
+    formula: str | None = None,
+    *,
+    data: object = None,
+    estimator: str | Estimator | None = None,
+    **options: Any,
+) -> Any:
+    """The fit made again with another formula, other data, other options or another estimator.
 
     formula: a dot stands for that side of the old formula, as in ". ~ . + x" or "log(.) ~ .".
     data: by default the fit's own. Rows with missing values are dropped anew, so the new fit may use other rows.
-    options: those of the fit's estimator; the others keep their values.
+    estimator: by default the fit's own, or the one that `Model` would choose if the formula or a family needs another.
+    options: those of the estimator; the others keep their values, as far as the estimator has them.
 
     >>> import modelkit as mk
     >>> fit = mk.Model("Sepal.Length ~ Petal.Length * Species", mk.datasets.load("iris")).fit()
     >>> mk.update(fit, ". ~ . - Petal.Length:Species").formula
     'Sepal.Length ~ Petal.Length + Species'
+    >>> mk.update(fit, ". ~ s(Petal.Length) + Species").estimator.name
+    'gam'
     """
-    design = as_fit(fit, "update").design
+    design, old = admit(fit, "update").design, fit.estimator
     if not isinstance(formula, str | None):
         raise ModelError(f"The formula must be text such as '. ~ . + x', not {type(formula).__name__}. Data is data=.")
-    if "estimator" in options:
-        raise ModelError("update keeps the estimator. For another one, make a new Model(fit.formula, data, name).")
     with collect_warnings() as warnings:
-        estimator = fit.estimator._with_options(**options)
-        changed = replace(design.formula, own_functions=tuple(estimator.functions or ()))
+        functions = options.get("functions", (estimator if isinstance(estimator, Estimator) else old).functions)
+        changed = replace(design.formula, own_functions=tuple(functions if isinstance(functions, dict) else ()))
         changed = changed if formula is None else changed.updated(formula)
+        chosen = _next_estimator(old, estimator, changed, options)
     if "contrasts" not in options:
-        estimator = without_stale_contrasts(estimator, changed)
+        chosen = without_stale_contrasts(chosen, changed)
     for name, item in design.recipe.inputs.items():
-        if data is not None and item.source == Name(f"({name})") and name not in options:
+        if data is not None and item.source == Name(f"({name})") and name in set(option_names(chosen)) - set(options):
             raise ModelError(f"{name} was given as an array for the old data. Give {name}= again for the new data.")
-    estimator, new = fit._prepare_anew(estimator, changed, data)
-    new = replace(new, warnings=(*warnings, *new.warnings))
-    return cast(Fit, estimator._run(new)._announced())
+    chosen, new = storage_of(design).prepare(design, chosen, changed, data)
+    return announced(fit_to(chosen, replace(new, warnings=(*warnings, *new.warnings))))
+
+
+def _next_estimator(old: Estimator, wanted: object, formula: Formula, options: dict[str, Any]) -> Estimator:
+    if wanted is None and _needs_another(old, formula, options):
+        wanted = default_name(formula, chosen_options(old) | options)
+    if wanted is None or wanted == old.name:
+        return with_options(old, **options)
+    if not isinstance(wanted, str):
+        return make_estimator(wanted, options)
+    given, known = chosen_options(old), option_names(find_estimator(wanted))
+    shared = {name: value for name, value in given.items() if name in known}
+    new = None
+    for left_behind in ((), ("cov_type", "lags", "method")):  # their values may mean nothing to the new estimator
+        with suppress(ModelError):
+            new = new or make_estimator(wanted, {k: v for k, v in shared.items() if k not in left_behind} | options)
+    new = new or make_estimator(wanted, {k: v for k, v in shared.items() if k in _MEANT_ALIKE} | options)
+    now = options_of(new)
+    if lost := [name for name in given if name in _MISSED and name not in options and now.get(name) != given[name]]:
+        warn(f"{wanted} does not take the old fit's {listing(lost)}, so the new fit is made without.", "option-dropped")
+    return new
+
+
+def _needs_another(estimator: Estimator, formula: Formula, options: dict[str, Any]) -> bool:
+    """Only an estimator that `Model` may choose by itself gives way. Another would become a different kind of model."""
+    if estimator.name not in BY_FORMULA:
+        return False
+    try:
+        estimator.check_formula(formula)
+    except ModelError:
+        return True
+    return "family" in options and "family" not in option_names(estimator)
 
 
 def without_stale_contrasts(estimator: Estimator, formula: Formula) -> Estimator:
     """The contrasts of a factor that has left the formula go with it."""
     chosen = estimator.contrasts or {}
     kept = {name: kind for name, kind in chosen.items() if {name, str(Name(name))} & set(formula.variables)}
-    return estimator if kept == chosen else estimator._with_options(contrasts=kept or None)
+    return estimator if kept == chosen else with_options(estimator, contrasts=kept or None)

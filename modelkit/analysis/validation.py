@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modelkit.analysis.held_out import Loss, LossFunction, Relearner, has_fixed_span, row_labels
+from modelkit.analysis.gate import ability
+from modelkit.analysis.held_out import Loss, Relearner, has_fixed_span, row_labels
 from modelkit.analysis.linear_refits import LinearRefits, is_plain_least_squares
 from modelkit.analysis.resampling import Blocks, Clusters, Failures, Task, Units, split_into_tasks, units_of
 from modelkit.errors import ModelError, check_count, counted, warn
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
 from modelkit.report.display import Composite, Display, Paragraph
 from modelkit.report.layouts import named_values
+from modelkit.results.abilities import LeavesOneOut, Leverages
 from modelkit.results.base import Results
-from modelkit.results.linear import LinearResults
 from modelkit.results.regression import RegressionResults
+from modelkit.results.response import LossFunction
 from modelkit.runtime import Seed, generator, run_tasks, running
 
 __all__ = ["CrossValidation", "PredictionError", "cross_validate", "prediction_error"]
@@ -80,7 +82,7 @@ def cross_validate(
     folds: int | str | None = None,
     *,
     groups: object = None,
-    loss: str | LossFunction = "squared",
+    loss: str | LossFunction | None = None,
     seed: Seed = None,
     progress: bool | None = None,
     executor: Executor | None = None,
@@ -90,7 +92,7 @@ def cross_validate(
     folds: the number of parts (10 by default), or "loo" to leave out one row or group at a time.
     groups: a column's name or an array; rows of one group stay in one fold. By default, the fit's clusters.
     loss: "squared", "absolute", "deviance", "misclassification", or a function of the observed and the predicted
-        values that gives each row's loss.
+        values that gives each row's loss. By default it is "squared", and for a quantile the check loss.
     seed, progress, executor: a seed gives the same answer with any concurrent.futures executor, or with none.
 
     >>> import modelkit as mk
@@ -116,11 +118,11 @@ def cross_validate(
         ]
     warnings = [" ".join(problems)] if problems else []
     for message in warnings:
-        warn(message)
+        warn(message, "failed-folds")
     rows, losses = units.rows, np.full(len(fold), np.nan)
     losses[done] = measure(rows[done], predicted[done])
     error, se = _mean_and_se(losses[done], measure.weights[rows[done]], fold[done])
-    columns = {"fold": fold + 1, "observed": fit._observed[rows], "fit": predicted, "loss": losses}
+    columns = {"fold": fold + 1, "observed": fit.response.observed[rows], "fit": predicted, "loss": losses}
     return CrossValidation(
         error=error,
         se=se,
@@ -162,14 +164,14 @@ def _describe(units: Units, count: int) -> str:
 
 def _leave_one_out(fit: RegressionResults, rows: IntArray) -> tuple[FloatArray, list[str], list[str]] | None:
     """The predictions, notes and problems, if there is a closed form. For least squares it is y − e / (1 − h)."""
-    if hasattr(fit, "loo"):
-        return fit.loo()["fit"].to_numpy()[rows], ["The covariance is that of the fit to all rows."], []
-    if not (isinstance(fit, LinearResults) and has_fixed_span(fit.design) and is_plain_least_squares(fit)):
+    if own := fit.find(LeavesOneOut):
+        return own.predictions()[rows], [own.note], []
+    if not (is_plain_least_squares(fit) and has_fixed_span(fit.design)):
         return None
-    unexplained = 1 - fit._leverage[rows]
-    errors = fit._residuals("response")[rows] / np.where(unexplained > 0, unexplained, np.nan)
+    unexplained = 1 - ability(fit, Leverages).values()[rows]
+    errors = fit.response.residuals()[rows] / np.where(unexplained > 0, unexplained, np.nan)
     alone = [] if unexplained.all() else ["A row of leverage 1, such as the only one of a level, cannot be predicted."]
-    return fit._observed[rows] - errors, [], alone
+    return fit.response.observed[rows] - errors, [], alone
 
 
 def _predict_folds(
@@ -210,7 +212,7 @@ def prediction_error(
     fit: Results,
     *,
     B: int = 1000,
-    loss: str | LossFunction = "squared",
+    loss: str | LossFunction | None = None,
     seed: Seed = None,
     progress: bool | None = None,
     executor: Executor | None = None,
@@ -227,8 +229,6 @@ def prediction_error(
     """
     relearner, count = Relearner.of(fit, "prediction_error", random="population"), check_count("B", B, least=2)
     fit, measure = relearner.fit, Loss.of(relearner.fit, loss)
-    if fit._dependence == "other":
-        raise ModelError(f"The rows of this {fit.estimator.name} fit cannot be drawn anew. Use cross_validate.")
     require_memory(5 * count, f"Keeping {count:,} replicates", "Lower B.")
     units = units_of(fit)
     apparent = measure.mean(units.rows, relearner.fitted[units.rows])

@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from modelkit.analysis.fits import as_testable, covariance_note
+from modelkit.analysis.gate import admit_regression
 from modelkit.errors import ModelError, did_you_mean, listing
 from modelkit.formula.nodes import Brackets, Chain, Literal, Name, Node, Prefix
 from modelkit.formula.parser import parse_expression
 from modelkit.numerics.arrays import FloatArray, require_memory
-from modelkit.numerics.distributions import f_pvalue
 from modelkit.numerics.least_squares import least_squares
 from modelkit.report.hypothesis_test import HypothesisTest
 from modelkit.report.numbers import format_number
 from modelkit.results.base import Results
-from modelkit.results.hypotheses import denominator_df, is_estimable, wald_statistic
+from modelkit.results.hypotheses import is_estimable, wald
 from modelkit.results.regression import RegressionResults
 
 __all__ = ["wald_test"]
@@ -42,23 +41,23 @@ def wald_test(
     >>> round(test.statistic, 3), test.df
     (1.566, (2, 66))
     """
-    results = as_testable(fit, "wald_test")
-    rows, target = _read_hypothesis(hypothesis, value, results._names)
+    results = admit_regression(fit, "wald_test")
+    rows, target = _read_hypothesis(hypothesis, value, results.parameters.names)
     _require_estimable(results, rows)
     rows, target = _independent(rows, target)
-    statistic = wald_statistic(results, rows, target)
-    count, df = len(rows), denominator_df(results, rows)
-    sides = [_written(row, results._names) for row in rows]
+    test = wald(results, rows, target)
+    count, df = test.restrictions, test.df
+    sides = [_written(row, results.parameters.names) for row in rows]
     equations = [f"{side} = {format_number(number)}" for side, number in zip(sides, target, strict=True)]
     return HypothesisTest(
         method="Wald test of a linear hypothesis",
         data_name=results.formula,
         statistic_name="Chisq" if math.isinf(df) else "F",
-        statistic=statistic if math.isinf(df) else statistic / count,
+        statistic=test.shown,
         parameters={"df": count} if math.isinf(df) else {"num df": count, "denom df": df},
-        pvalue=float(f_pvalue(statistic / count, count, df)),
-        estimates=dict(zip(sides, (rows @ np.nan_to_num(results._coef)).tolist(), strict=True)),
-        notes=tuple(filter(None, [f"Hypothesis: {', '.join(equations)}", covariance_note(results)])),
+        pvalue=test.pvalue,
+        estimates=dict(zip(sides, (rows @ results.parameters.values).tolist(), strict=True)),
+        notes=tuple(filter(None, [f"Hypothesis: {', '.join(equations)}", results.assumptions.covariance_note])),
     )
 
 
@@ -181,9 +180,9 @@ class _EquationReader:
 
 
 def _require_estimable(fit: RegressionResults, rows: FloatArray) -> None:
-    involved = rows[rows[:, fit._aliased].any(axis=1)]
-    if len(involved) and not (fit._names == fit.design.names and is_estimable(fit, involved).all()):
-        names = np.array(fit._names)[fit._aliased & involved.any(axis=0)]
+    involved = rows[rows[:, fit.parameters.aliased].any(axis=1)]
+    if len(involved) and not (fit.parameters.are_columns and is_estimable(fit, involved).all()):
+        names = np.array(fit.parameters.names)[fit.parameters.aliased & involved.any(axis=0)]
         raise ModelError(f"The hypothesis involves {listing(names)}, which is aliased, so the data cannot test it.")
 
 

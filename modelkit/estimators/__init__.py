@@ -29,7 +29,7 @@ if _typing.TYPE_CHECKING:
     from modelkit.estimators.rlm import RobustRegression
 
 # By registry name, which is also the module's. Each is imported on first use.
-_CLASS_NAMES = {
+CLASS_NAMES = {
     "aov": "AnalysisOfVariance",
     "arima": "Arima",
     "density": "KernelDensity",
@@ -67,7 +67,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    for module, class_name in _CLASS_NAMES.items():
+    for module, class_name in CLASS_NAMES.items():
         if name == class_name:
             return _pkgutil.resolve_name(f"{__name__}.{module}:{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

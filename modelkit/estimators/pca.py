@@ -24,6 +24,7 @@ from modelkit.report.numbers import format_numbers, rounded
 from modelkit.report.table import Column, Table
 from modelkit.results.base import Parts, Results
 from modelkit.results.estimator import Abilities, Estimator
+from modelkit.results.response import frame_by_row
 from modelkit.results.variables import checked_variables, component_names, variable_names, variable_values
 
 if TYPE_CHECKING:
@@ -55,7 +56,7 @@ class PcaResults(Results):
         """The scores of each row, centred and scaled as in the fit; NaN where a value is missing."""
         rows = self._rows(newdata)
         with np.errstate(all="ignore"):
-            return self._frame_by_row(dict(zip(self._kept, self._scores(rows).T, strict=True)), rows)
+            return frame_by_row(rows, dict(zip(self._kept, self._scores(rows).T, strict=True)))
 
     def tidy(self) -> pd.DataFrame:
         """One row for each component: its standard deviation as the estimate, and its share of the variance."""

@@ -25,8 +25,11 @@ from modelkit.report.display import Paragraph
 from modelkit.report.layouts import named_values
 from modelkit.report.numbers import format_number
 from modelkit.report.table import Column, Table
+from modelkit.results.abilities import Simulates
+from modelkit.results.assumptions import Assumptions
 from modelkit.results.base import Parts
 from modelkit.results.estimator import Abilities, Estimator
+from modelkit.results.parameters import Parameters
 from modelkit.results.regression import RegressionResults
 from modelkit.results.variables import checked_variables, component_names, constant_columns, variable_names
 
@@ -81,27 +84,30 @@ class PcrResults(RegressionResults):
         else:
             curve, label, title = self._cv_errors, "Root mean squared error", "Cross-validation"
         by_component(first, curve, 0, self.components, ("Components", label, title))
-        scatter(second, self._mu, self.design.y)
-        second.axline((float(self._mu[0]), float(self._mu[0])), slope=1, color=GREY, linewidth=0.8, linestyle="--")
-        label_axes(second, "Fitted values", self._response_name, "Observed vs fitted")
+        scatter(second, self.response.mu, self.design.y)
+        second.axline(
+            (float(self.response.mu[0]), float(self.response.mu[0])), slope=1, color=GREY, linewidth=0.8, linestyle="--"
+        )
+        label_axes(second, "Fitted values", self.design.response_name, "Observed vs fitted")
         return figure
 
     @property
-    def _tested_by(self) -> str:
+    def assumptions(self) -> Assumptions:
         """Dropping a term changes every component, so smaller models are not nested in this one."""
-        return "nothing"
+        return Assumptions(tests="nothing")
 
-    def _draw(self, rng: np.random.Generator) -> FloatArray:
-        return self._mu + math.sqrt(self.scale) * rng.standard_normal(self.design.n)
+    @property
+    def abilities(self) -> tuple[object, ...]:
+        return (Simulates(self.response.draw_normal),)
 
     def _summary_parts(self) -> Parts:
         k, parts = self.components, self._validation_parts()
         shares = 100 * np.array([self._axes.shares[:k].cumsum(), self._explained[:k].cumsum()])
         columns = [Column(f"{j + 1} comps", shares[:, j], [f"{x:.2f}" for x in shares[:, j]]) for j in range(k)]
-        parts += [Table(["X", self._response_name], columns, heading="TRAINING: % variance explained"), ""]
+        parts += [Table(["X", self.design.response_name], columns, heading="TRAINING: % variance explained"), ""]
         sigma = format_number(math.sqrt(self.scale), 4)
         lines = [f"Residual standard error: {sigma} on {self.df_resid:g} degrees of freedom", *self._deleted()]
-        parts += [self._coefficient_table(), "", "\n".join(lines)]
+        parts += [self.parameters.table(), "", "\n".join(lines)]
         if k < self._axes.rank:
             parts.append(Paragraph("Standard errors and tests ignore the bias from the components that are left out."))
         return [self._components_line(), "", *parts]
@@ -145,7 +151,7 @@ class ComponentRegression(Estimator):
 
     name = "pcr"
     abilities = Abilities(examples=(("y ~ x + z + g", {"components": 2}), ("y ~ x + z + east + g", {"scale": True})))
-    _instead: ClassVar = {"ncomp": "components=", "validation": "components='cv' and folds="}
+    other_spellings: ClassVar = {"ncomp": "components=", "validation": "components='cv' and folds="}
 
     def check_options(self) -> None:
         self._set("scale", check_flag("scale", self.scale))
@@ -182,14 +188,14 @@ class ComponentRegression(Estimator):
             warn(f"{counted(k, 'component')} and the intercept fit all {n} rows, so no errors can be estimated.")
         scale = rss / df_resid if df_resid else math.nan
         unscaled = np.block([[1 / math.sqrt(n), -centre[:-1] @ weights], [np.zeros((len(weights), 1)), weights]])
+        coef = np.append(centre[-1] - centre[:-1] @ slopes, slopes)
         return PcrResults(
             design=design,
             estimator=self,
             df_resid=df_resid,
             scale=scale,
             components=k,
-            _coef=np.append(centre[-1] - centre[:-1] @ slopes, slopes),
-            _cov=Covariance(unscaled).scaled(scale),
+            parameters=Parameters.of(design, coef, Covariance(unscaled).scaled(scale), df_resid),
             _axes=axes,
             _explained=effects**2 / np.sum(root[:, -1] ** 2),
             _cv_errors=cv_errors,

@@ -18,7 +18,9 @@ from modelkit.report.layouts import quartile_table
 from modelkit.report.numbers import format_number
 from modelkit.results.base import Parts
 from modelkit.results.estimator import Abilities, Estimator
+from modelkit.results.parameters import Parameters
 from modelkit.results.regression import RegressionResults
+from modelkit.results.response import by_row
 from modelkit.results.sandwich import sandwich
 
 if TYPE_CHECKING:
@@ -73,7 +75,7 @@ class RobustResults(RegressionResults):
     @property
     def weights(self) -> "pd.Series[Any]":
         """The final weights ψ(u)/u: 1 for a row that counts fully, and less for an outlier."""
-        return self._by_row(self._weights, name="weight")
+        return by_row(self.design, self._weights, "weight")
 
     def plot(self) -> "Figure":
         """Residuals against fitted values, a normal QQ plot, scale-location, and the weight of each row."""
@@ -89,8 +91,8 @@ class RobustResults(RegressionResults):
         sigma = format_number(math.sqrt(self.scale), 4)
         lines = [f"Residual standard error: {sigma} on {self.df_resid} degrees of freedom", *self._deleted()]
         lines += [self._description, f"Weights below 0.5: {np.count_nonzero(self._weights < 0.5)} of {self.nobs}"]
-        residuals = quartile_table(self._residuals("response"), "Residuals:")
-        return [residuals, "", self._coefficient_table(), "", "\n".join(lines)]
+        residuals = quartile_table(self.response.residuals(), "Residuals:")
+        return [residuals, "", self.parameters.table(), "", "\n".join(lines)]
 
     def _glance_figures(self) -> dict[str, Any]:
         return {"sigma": math.sqrt(self.scale)} | super()._glance_figures()
@@ -150,8 +152,7 @@ class RobustRegression(Estimator):
             converged=converged,
             df_resid=design.n - start.rank,
             scale=s**2,
-            _coef=np.where(start.aliased, np.nan, coef),
-            _cov=cov,
+            parameters=Parameters.of(design, np.where(start.aliased, np.nan, coef), cov, design.n - start.rank),
             _weights=weights,
             _description=f"Psi function: {self.psi},  standard errors: {self.cov_type}",
         )

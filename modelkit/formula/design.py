@@ -13,6 +13,7 @@ from modelkit.formula.columns import Layout
 from modelkit.formula.factor import Factor
 from modelkit.formula.frame import Frame
 from modelkit.formula.known import Memory
+from modelkit.formula.nodes import Name
 from modelkit.formula.recipe import Recipe, as_numbers
 from modelkit.formula.terms import Formula
 from modelkit.formula.values import Variable
@@ -79,10 +80,17 @@ class Headings:
 
     recipe: Recipe
     layout: Layout
+    storage: Any = None  # if the rows are not in memory, the way to them; see results/storage.py
 
     @property
     def formula(self) -> Formula:
         return self.recipe.formula
+
+    @property
+    def response_name(self) -> str:
+        """The left side of the formula, without backticks if it is just a column."""
+        response = self.formula.response
+        return response.name if isinstance(response, Name) else str(response)
 
     @property
     def names(self) -> list[str]:
@@ -171,7 +179,7 @@ class Design(Rows, Headings):
         return solve(self.spanned())
 
     def spanned(self) -> Regression:
-        """The least-squares problem whose solution is the `column_space`."""
+        """The regression that finds `column_space`."""
         return Regression.spanned(self.matrix, None if self.nobs == self.n else np.sign(self.inputs["weights"]))
 
     def basis(self) -> Basis:
@@ -179,10 +187,6 @@ class Design(Rows, Headings):
         require_memory(2 * self.n * self.matrix.p, "This estimator's dense model matrix", "Use fewer terms or levels.")
         transform = self.column_space.unscaled.full_root()
         return Basis(self.matrix @ transform, transform, self.column_space.aliased)
-
-    def _fit_by(self, estimator: Any) -> Any:
-        """The estimator's results. A design whose rows are not in memory has another way to them."""
-        return estimator.fit(self)
 
     def new_rows(self, newdata: object) -> Rows:
         """New data through what the fit has learnt. The response is not needed."""

@@ -8,8 +8,6 @@ import numpy as np
 
 from modelkit.numerics.arrays import FloatArray, row_blocks
 
-DECIMALS = 3  # so that the combinations of one stratum in a balanced design share its whole number
-
 
 def single_df(roots: FloatArray, errors: FloatArray) -> FloatArray:
     """2v²/Var(v) for the variance v of each combination; NaN where v is 0."""
@@ -18,10 +16,10 @@ def single_df(roots: FloatArray, errors: FloatArray) -> FloatArray:
         for rows in row_blocks(*roots.shape):
             unit = roots[rows] / np.linalg.norm(roots[rows], axis=1, keepdims=True)
             spread[rows] = sum(np.einsum("ij,ij->i", unit @ error, unit) ** 2 for error in errors)
-        return np.round(2 / spread, DECIMALS)
+        return 2 / spread
 
 
 def joint_df(roots: FloatArray, errors: FloatArray, given: int = 0) -> float:
     """For an F test of the combinations after the first `given`. It depends only on the space that they span."""
     units = np.linalg.qr(roots.T)[0][:, given:]
-    return round(float(2 * units.shape[1] / np.sum((units.T @ errors @ units) ** 2)), DECIMALS)
+    return float(2 * units.shape[1] / np.sum((units.T @ errors @ units) ** 2))

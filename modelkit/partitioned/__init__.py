@@ -24,8 +24,11 @@ def header(data: Any) -> object:
 
 
 def prepare(estimator: Estimator, formula: Formula, data: object) -> tuple[Estimator, Design]:
-    """As `Estimator._prepare`. What comes back stands in for a Design, and refuses whatever needs the rows."""
+    """As `Estimator.prepare_design`. What comes back stands in for a Design, and refuses whatever needs the rows."""
     from modelkit.partitioned.design import PartitionedDesign
-    from modelkit.partitioned.estimators import fitter, recipe_for
+    from modelkit.partitioned.estimators import recipe_for
+    from modelkit.partitioned.storage import PartitionedStorage
 
-    return estimator, cast(Design, PartitionedDesign.build(recipe_for(estimator, formula, data), data, fitter))
+    return estimator, cast(
+        Design, PartitionedDesign.build(recipe_for(estimator, formula, data), data, PartitionedStorage())
+    )

@@ -1,7 +1,7 @@
 """A design whose rows stay in their partitions."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, reduce
 from itertools import accumulate
 from operator import methodcaller
@@ -23,6 +23,7 @@ from modelkit.numerics.model_matrix import ModelMatrix
 from modelkit.partitioned.census import take_census
 from modelkit.partitioned.learning import learn
 from modelkit.partitioned.passes import Partitions, StandIn, needs_memory
+from modelkit.results.storage import Storage
 
 Total = TypeVar("Total")
 
@@ -135,6 +136,15 @@ class PartitionedMatrix(StandIn):
     def column_squares(self) -> FloatArray:
         return self.add_up(lambda part: part.matrix.column_squares())
 
+    def least_squares(self) -> LeastSquares:
+        """The response on these columns."""
+        y = self.reader.skeleton.y_less_offset
+        centre = float(y.mean()) if self.intercept else 0.0  # like the origin, any value among the data will do
+        passes = PartitionedPasses(
+            self, lambda part: Regression.of(part.matrix, part.y_less_offset, part.weights, centre)
+        )
+        return solve(passes, centre)
+
 
 @dataclass(frozen=True)
 class PartitionedPasses:
@@ -173,12 +183,12 @@ class PartitionedDesign(StandIn, Headings):
     nobs: int
     n_dropped: int
     warnings: tuple[str, ...]
-    fitter: Callable[[Any, "PartitionedDesign"], Any]
+    storage: Storage = field()
 
     _stands_for = Design
 
     @staticmethod
-    def build(recipe: Recipe, data: Any, fitter: Callable[[Any, "PartitionedDesign"], Any]) -> "PartitionedDesign":
+    def build(recipe: Recipe, data: Any, storage: Storage) -> "PartitionedDesign":
         partitions = Partitions.of(data, recipe.column_names())
         with collect_warnings() as warnings:
             census, design = take_census(recipe, learn(recipe, data), partitions)
@@ -189,7 +199,7 @@ class PartitionedDesign(StandIn, Headings):
         # The origin only keeps digits: any point among the data will do, as long as all partitions share it.
         matrix = design.layout.fill(design.variables, design.n, n)
         matrix = replace(matrix, origin=matrix.shift)
-        skeleton = replace(Part(**{field.name: getattr(design, field.name) for field in fields(design)}), matrix=matrix)
+        skeleton = replace(Part(**{each.name: getattr(design, each.name) for each in fields(design)}), matrix=matrix)
         return PartitionedDesign(
             source=data.copy(),
             recipe=recipe,
@@ -198,7 +208,7 @@ class PartitionedDesign(StandIn, Headings):
             nobs=census.nobs,
             n_dropped=census.rows - n,
             warnings=tuple(dict.fromkeys([*warnings, *design.warnings])),
-            fitter=fitter,
+            storage=storage,
         )
 
     def __repr__(self) -> str:
@@ -225,7 +235,4 @@ class PartitionedDesign(StandIn, Headings):
         if formula != self.formula:
             raise needs_memory("This")
         recipe = replace(self.recipe, contrasts={**self.recipe.contrasts, **(contrasts or {})})
-        return PartitionedDesign.build(recipe, self.source, self.fitter)
-
-    def _fit_by(self, estimator: Any) -> Any:
-        return self.fitter(estimator, self)
+        return PartitionedDesign.build(recipe, self.source, self.storage)

@@ -10,7 +10,7 @@ from modelkit.formula.recipe import Recipe
 from modelkit.formula.terms import Formula
 from modelkit.partitioned.design import PartitionedDesign
 from modelkit.partitioned.passes import needs_memory
-from modelkit.results.estimator import Estimator
+from modelkit.results.estimator import Estimator, make_recipe, options_of
 
 # By the class itself: a plug-in that derives from one of them has a `fit` of its own, which needs the rows.
 _FITTERS = {
@@ -25,21 +25,19 @@ def recipe_for(estimator: Estimator, formula: Formula, data: Any) -> Recipe:
     """The recipe, unless the model needs the rows in memory. Nothing is read before the refusal."""
     if type(estimator).__module__ not in _FITTERS:
         raise ModelError(f"{needs_memory(estimator.name)} Only lm, aov, glm and gam fit it as it is.")
-    estimator._check_formula(formula)
+    estimator.check_formula(formula)
     if formula.strata:
         raise needs_memory(str(formula.strata))
-    if getattr(estimator, "cov_type", None) == "HAC":
+    if options_of(estimator).get("cov_type") == "HAC":
         raise needs_memory("cov_type='HAC'")
     if estimator.name == "gam":
-        from modelkit.partitioned.gam import check_model
-
-        check_model(estimator, formula)
+        pkgutil.resolve_name("modelkit.partitioned.gam:check_model")(estimator, formula)
     for name, item in estimator.row_inputs(formula).items():
         if not isinstance(item.source, str | Node):
             raise ModelError(
                 f"With a Dask DataFrame, {name} must be a column's name. Add the column with data.assign(), first."
             )
-    return estimator._recipe(formula, Frame.of(data._meta))
+    return make_recipe(estimator, formula, Frame.of(data._meta))
 
 
 def fitter(estimator: Estimator, design: PartitionedDesign) -> Any:

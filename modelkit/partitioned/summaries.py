@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from modelkit.numerics.arrays import FloatArray
+from modelkit.results.response import Quartiles
 
 MOST_DISTINCT = 100_000  # values that a tally holds
 
@@ -108,6 +109,9 @@ class Tally:
         ends = np.cumsum(self.counts)
         below, above = (self.values[np.searchsorted(ends, side(ranks), side="right")] for side in (np.floor, np.ceil))
         return np.where(above > below, below + ranks % 1 * (above - below), below)
+
+    def quartiles(self) -> Quartiles:
+        return Quartiles(self.quantiles(np.linspace(0, 1, 5)), self.is_exact)
 
     def quantiles(self, probs: FloatArray) -> FloatArray:
         return self.at(probs * (self.size - 1))

@@ -35,12 +35,17 @@ def named_values(names: Iterable[str], values: Iterable[float], digits: int = 7,
     return NamedValues([""], [Column(name, [number], [cell]) for name, number, cell in parts], **layout)
 
 
-def quartile_table(values: FloatArray, heading: str, digits: int = 4, **layout: Any) -> NamedValues:
-    """The five-number summary that R prints for residuals."""
+def five_numbers(values: FloatArray) -> FloatArray:
+    """The least value, the three quartiles and the greatest."""
     position = np.arange(5) * ((len(values) - 1) / 4)
     ranks = np.array([np.floor(position), np.ceil(position)], dtype=int)
     below, above = np.sort(values)[ranks]  # twice as fast as a partition at several ranks
-    return five_number_table(below + position % 1 * (above - below), heading, digits, **layout)
+    return np.asarray(below + position % 1 * (above - below))
+
+
+def quartile_table(values: FloatArray, heading: str) -> NamedValues:
+    """The five-number summary that R prints for residuals."""
+    return five_number_table(five_numbers(values), heading)
 
 
 def five_number_table(numbers: FloatArray, heading: str, digits: int = 4, **layout: Any) -> NamedValues:

@@ -1,17 +1,15 @@
-"""The tables of an analysis of variance, and its error terms."""
+"""The tables of an analysis of variance."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.distributions import f_pvalue
 from modelkit.report.display import Composite, Display
 from modelkit.report.layouts import anova_table
 from modelkit.report.table import Table
-from modelkit.results.regression import RegressionResults
 
 
 def f_table(sums: Mapping[str, tuple[int, float]], df_resid: float, rss: float, **layout: Any) -> Table:
@@ -39,10 +37,3 @@ class StrataTable(Composite):
     def _parts(self) -> list[Display | str]:
         parts: list[Display | str] = [part for table in self._tables.values() for part in ("", table)]
         return parts[1:]
-
-
-class ErrorTerms(NamedTuple):
-    """A regression whose covariance is a sum of independent shares, each with its degrees of freedom."""
-
-    fit: RegressionResults
-    shares: list[tuple[Covariance, float]]

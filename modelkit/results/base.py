@@ -1,33 +1,33 @@
-"""What every fit offers."""
+"""What every fit offers, and the one way in which an estimator is run."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from modelkit.errors import counted, warn
+from modelkit.errors import ModelError, Notice, collect_warnings, counted, warn
 from modelkit.formula.design import Design, Rows
-from modelkit.formula.frame import Frame
-from modelkit.formula.nodes import Name
-from modelkit.formula.terms import Formula
-from modelkit.numerics.arrays import FloatArray
-from modelkit.numerics.least_squares import Passes, Regression
-from modelkit.report.display import Composite, Display, Paragraph, Summary
-from modelkit.results.estimator import Estimator
+from modelkit.report.display import Display, Paragraph, Summary
+from modelkit.results.assumptions import Assumptions, Dependence, Tests
+from modelkit.results.estimator import Estimator, options_of, written_options
+from modelkit.results.storage import storage_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Parts = list[Display | str]
-Total = TypeVar("Total")
+Ability = TypeVar("Ability")
+Fit = TypeVar("Fit", bound="Results")
+
+COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "cluster", "HAC")  # the sandwiches that replace a model's own covariance
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Results(Composite):
+class Results(ABC):
     """A fitted model. It is frozen, and keeps its design and its estimator so that it can be fitted again."""
 
     design: Design
@@ -65,6 +65,7 @@ class Results(Composite):
 
         A new column whose name the data already has gets a dot in front.
         """
+        storage_of(self.design).require_rows("augment")
         frame = self.design.data.to_pandas(self.design.kept)
         added = {("." + name if name in frame else name): values for name, values in self._row_figures().items()}
         return frame.assign(**added)
@@ -77,7 +78,57 @@ class Results(Composite):
     def plot(self) -> "Figure":
         """The usual picture of this kind of fit."""
 
-    # What a subclass fills in.
+    # The contract with functions of fits
+
+    @property
+    def assumptions(self) -> Assumptions:
+        """What the numbers rest on. By default it follows from options named groups, time, weights and cov_type."""
+        inputs, options = self.design.recipe.inputs, options_of(self.estimator)
+        covariance, clusters = str(options.get("cov_type") or ""), ("groups",) if "groups" in inputs else ()
+        dependence: Dependence = "series" if "time" in inputs or covariance == "HAC" else "none"
+        tests: Tests = "likelihood" if isinstance(self, Likelihood) and covariance not in COV_TYPES else "wald"
+        bayesian = hasattr(type(self), "dic")  # a plug-in may declare a posterior by that name; see `named_figures`
+        return Assumptions(
+            dependence="clusters" if clusters else dependence,
+            clusters=clusters,
+            time_by_rows="time" not in inputs and options.get("correlation") is not None,
+            tests="nothing" if bayesian else tests,
+            bayesian=bayesian,
+            covariance=covariance,
+            robust=covariance in COV_TYPES,
+            weights="precisions" if "weights" in inputs else "none",
+        )
+
+    @property
+    def abilities(self) -> tuple[object, ...]:
+        """What else the fit can do for functions of fits, such as `Simulates`."""
+        return ()
+
+    def find(self, kind: type[Ability]) -> Ability | None:
+        """The fit's ability of this kind, if it has one."""
+        return next((ability for ability in self.abilities if isinstance(ability, kind)), None)
+
+    # The fit prints as a brief summary.
+
+    def __repr__(self) -> str:
+        return str(self._framed(self._brief_parts()))
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def to_html(self) -> str:
+        """An HTML fragment."""
+        return self._framed(self._brief_parts()).to_html()
+
+    def to_markdown(self) -> str:
+        """GitHub-flavoured Markdown."""
+        return self._framed(self._brief_parts()).to_markdown()
+
+    def to_latex(self) -> str:
+        """A LaTeX fragment that needs no packages."""
+        return self._framed(self._brief_parts()).to_latex()
+
+    # What a subclass fills in for its print-outs and frames.
 
     @abstractmethod
     def _summary_parts(self) -> Parts:
@@ -93,54 +144,10 @@ class Results(Composite):
     def _row_figures(self) -> dict[str, Any]:
         return {}
 
-    @property
-    def _dependence(self) -> Literal["none", "clusters", "series", "other"]:
-        """How rows depend on each other, which says how they may be resampled.
-
-        "clusters": only within `_clusters`. "series": a stationary series, by `time` or in the order of the rows.
-        "other": in a way that no drawing of rows preserves, such as a field or a random walk.
-        """
-        if self._clusters:
-            return "clusters"
-        return "series" if "time" in self.design.inputs or getattr(self.estimator, "cov_type", "") == "HAC" else "none"
-
-    @property
-    def _clusters(self) -> tuple[str, ...]:
-        """The row inputs that name clusters: the independent ones first, then any that are nested in them."""
-        return ("groups",) if "groups" in self.design.inputs else ()
-
-    # What subclasses and functions of fits share.
-
-    def _admit(self, function: str) -> None:
-        """Refuse a function of fits that this kind of fit cannot serve."""
-
-    def _add_up(self, work: Callable[[Self], Total]) -> Total:
-        """`work(fit)`, for a sum over rows. A fit of partitioned data adds it up over its partitions."""
-        return work(self)
-
-    def _paired_with(self, other: "Results") -> "Pair":
-        return Pair(self, other)
-
-    def _refit(self, design: Design) -> Self:
-        """The same estimator on another design. Warnings are kept in the new fit, and not raised."""
-        return cast(Self, self.estimator._run(design))
-
-    def _prepare_anew(self, estimator: Estimator, formula: Formula, data: object) -> tuple[Estimator, Design]:
-        """As `Estimator._prepare`, on the fit's own data if none is given."""
-        estimator, design = estimator._prepare(formula, self.design.data.fork() if data is None else Frame.of(data))
-        return estimator, design.without_unused_columns()
-
-    def _announced(self) -> Self:
-        """Raise the fit's warnings."""
-        for message in self.warnings:
-            warn(message)
-        return self
-
-    def _parts(self) -> Parts:
-        return [self._framed(self._brief_parts())]
+    # What subclasses share.
 
     def _framed(self, parts: Parts) -> Summary:
-        call = f"{self.estimator.name}({', '.join([f'formula = {self.formula}', *self.estimator._arguments()])})"
+        call = f"{self.estimator.name}({', '.join([f'formula = {self.formula}', *written_options(self.estimator)])})"
         warnings = [Paragraph(f"Warning: {message}") for message in self.warnings]
         return Summary(f"Call:\n{call}", "", *parts, *([""] if warnings else []), *warnings)
 
@@ -151,36 +158,6 @@ class Results(Composite):
 
     def _rows(self, newdata: object) -> Rows:
         return self.design if newdata is None else self.design.new_rows(newdata)
-
-    def _by_row(self, values: FloatArray, rows: Rows | None = None, name: str | None = None) -> "pd.Series[Any]":
-        """Values for the fit's rows on their labels; for new rows, one for each row given, NaN where incomplete."""
-        if rows is None or rows is self.design:
-            return pd.Series(values, self.design.index, name=name, copy=True)
-        return pd.Series(rows.spread(values), rows.data.index, name=name)
-
-    def _frame_by_row(self, columns: dict[str, FloatArray], rows: Rows | None = None) -> pd.DataFrame:
-        series = [self._by_row(values, rows) for values in columns.values()]
-        return pd.DataFrame(np.column_stack(series), series[0].index, list(columns))
-
-    @property
-    def _response_name(self) -> str:
-        response = self.design.formula.response
-        return response.name if isinstance(response, Name) else str(response)
-
-
-@dataclass(frozen=True)
-class Pair:
-    """Two fits of the same rows, and passes that read both. Over partitioned data, those of the partitions add up."""
-
-    first: Results
-    second: Results
-
-    def add_up(self, work: Callable[[Results, Results], Total]) -> Total:
-        return work(self.first, self.second)
-
-    def passes(self, regression: Callable[[Results, Results], Regression]) -> Passes:
-        """For a regression on the first fit's model matrix."""
-        return regression(self.first, self.second)
 
 
 class Likelihood(ABC):
@@ -204,23 +181,50 @@ class Likelihood(ABC):
     @property
     def bic(self) -> float:
         """−2 log L + k log n"""
-        return -2 * self.llf + math.log(self._bic_rows) * self.n_params
+        assert isinstance(self, Results)
+        return -2 * self.llf + math.log(self.assumptions.likelihood_rows or self.nobs) * self.n_params
 
-    @property
-    def _bic_rows(self) -> int:
-        return cast(Results, self).nobs
 
-    @property
-    def _is_restricted(self) -> bool:
-        """Whether `llf` is a restricted (REML) likelihood, which compares only between equal fixed effects."""
-        return False
+def likelihood_of(fit: Results) -> Likelihood | None:
+    """The fit, if it has a likelihood. That of a quasi family has none, though its class does."""
+    return fit if isinstance(fit, Likelihood) and not math.isnan(fit.llf) else None
 
-    @property
-    def _is_mixed(self) -> bool:
-        """Whether the fit has random effects between groups, so that comparisons need `_marginal_likelihood`."""
-        return False
 
-    @property
-    def _marginal_likelihood(self) -> tuple[float, float]:
-        """The greatest log likelihood with any random terms integrated out, and its number of parameters."""
-        return self.llf, self.n_params
+def named_figures(fit: Results, names: Iterable[str]) -> dict[str, float]:
+    """Those of these results that the fit has. Figures such as `rsquared` and `dic` are declared by their names."""
+    return {name: float(getattr(fit, name)) for name in names if name in dir(fit)}
+
+
+def fit_to(estimator: Estimator, design: Design) -> Results:
+    """`estimator.fit`, with numpy's complaints kept from the user and our own warnings kept in the result."""
+    name = estimator.name
+    with collect_warnings() as raised, np.errstate(all="ignore"):
+        try:
+            results = storage_of(design).fit(estimator, design)
+        except np.linalg.LinAlgError as error:
+            raise ModelError(
+                f"{name} could not solve its equations for {design.formula} ({error}). "
+                "The data may be too few or too alike for this model; try a simpler one."
+            ) from None
+        except MemoryError:
+            raise ModelError(f"{name} ran out of memory on {design.formula}. Use fewer rows or terms.") from None
+        if not isinstance(results, Results):
+            raise ModelError(f"The fit method of {name} must return Results, not {type(results).__name__}.")
+        if not results.converged and not any(notice.code == "not-converged" for notice in raised):
+            warn(f"{name} did not converge, so its estimates are not reliable. Try a simpler model.", "not-converged")
+    notices = dict.fromkeys(map(Notice.of, [*design.warnings, *results.warnings, *raised]))
+    object.__setattr__(results, "warnings", tuple(notices))
+    return results
+
+
+def refit(fit: Fit, design: Design | None = None, estimator: Estimator | None = None) -> Fit:
+    """The fit on another design, or with other options. Warnings are kept in the new fit, and not raised."""
+    again: Any = fit_to(estimator or fit.estimator, design or fit.design)
+    return again  # type: ignore[no-any-return]  # one estimator gives one kind of results
+
+
+def announced(fit: Fit) -> Fit:
+    """Raise the fit's warnings."""
+    for message in fit.warnings:
+        warn(message)
+    return fit

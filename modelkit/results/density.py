@@ -14,6 +14,7 @@ from modelkit.numerics.arrays import FloatArray
 from modelkit.plots.density import density_contours, density_curve, padded_grid
 from modelkit.plots.style import one_panel, panels
 from modelkit.results.base import Results
+from modelkit.results.response import by_row, frame_by_row
 from modelkit.results.variables import variable_names, variable_values
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class DensityResults(Results):
         """The density at each row; NaN where a value is missing."""
         rows = self._rows(newdata)
         with np.errstate(all="ignore"):
-            return self._by_row(self._density(variable_values(rows), self._all_columns), rows)
+            return by_row(rows, self._density(variable_values(rows), self._all_columns))
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """The density over the data: a curve for one variable, and contours for each pair among the first four."""
@@ -85,7 +86,7 @@ class DensityWithBand(DensityResults):
         """The density with a pointwise interval of level 1 − alpha, in columns `fit`, `se`, `lwr` and `upr`."""
         rate, rows = check_alpha(alpha), self._rows(newdata)
         with np.errstate(all="ignore"):
-            return self._frame_by_row(self._interval(variable_values(rows), rate), rows)
+            return frame_by_row(rows, self._interval(variable_values(rows), rate))
 
     @abstractmethod
     def _interval(self, points: FloatArray, alpha: float) -> dict[str, FloatArray]:

@@ -4,11 +4,11 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import MISSING, dataclass, fields, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from modelkit.errors import ModelError, check_choice, collect_warnings, did_you_mean, listing
+from modelkit.errors import ModelError, check_choice, did_you_mean, listing
 from modelkit.formula.contrasts import CONTRASTS
 from modelkit.formula.design import Design
 from modelkit.formula.frame import Frame
@@ -16,8 +16,7 @@ from modelkit.formula.nodes import Name
 from modelkit.formula.recipe import Recipe, RowInput
 from modelkit.formula.terms import Formula
 
-if TYPE_CHECKING:
-    from modelkit.results.base import Results
+Kind = TypeVar("Kind", bound="Estimator")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,11 +44,11 @@ class Estimator(ABC):
 
     name: ClassVar[str] = "estimator"  # set by `register` if the class has none of its own
     abilities: ClassVar[Abilities] = Abilities()
-    _instead: ClassVar[Mapping[str, str]] = {}  # for an option of R or statsmodels, what to write here
+    other_spellings: ClassVar[Mapping[str, str]] = {}  # for an option of R or statsmodels, what to write here
 
     @abstractmethod
-    def fit(self, design: Design) -> "Results":
-        """Estimate. Read data from the design alone, so that the model can be refitted on other rows."""
+    def fit(self, design: Design) -> Any:
+        """Estimate, and return `Results`. Read data from the design alone, so that other rows can be fitted too."""
 
     def check_options(self) -> None:  # noqa: B027
         """Refuse bad or conflicting options. Called when the estimator is made."""
@@ -78,8 +77,7 @@ class Estimator(ABC):
             self._set("functions", dict(self.functions))
         self.check_options()
 
-    @property
-    def _promises(self) -> Abilities:
+    def promised_abilities(self) -> Abilities:
         """The abilities under these options."""
         return self.abilities
 
@@ -91,55 +89,24 @@ class Estimator(ABC):
         """While options are being checked: require one of `choices`, in any case."""
         self._set(option, check_choice(option, getattr(self, option), choices))
 
-    @classmethod
-    def _option_names(cls) -> list[str]:
-        return [option.name for option in fields(cls)]
-
-    @classmethod
-    def _check_names(cls, options: Iterable[str]) -> None:
-        known = cls._option_names()
-        for name in options:
-            if name not in known:
-                hint = f" Use {cls._instead[name]}." if name in cls._instead else did_you_mean(name, known)
-                raise ModelError(f"{cls.name} has no option {name!r}.{hint} Its options are {listing(known, 30)}.")
-
-    def _with_options(self, **options: Any) -> Self:
-        self._check_names(options)
-        return replace(self, **options) if options else self
-
-    def _arguments(self) -> list[str]:
-        """The options that are not at their defaults, written as in R."""
-        shown = []
-        for option in fields(self):
-            value = getattr(self, option.name)
-            default = option.default if option.default_factory is MISSING else option.default_factory()
-            if option.name != "functions" and not (type(value) is type(default) and value == default):
-                shown.append(f"{option.name} = {_written(value, option.name)}")
-        return shown
-
     def __repr__(self) -> str:
-        return f"{self.name}({', '.join(self._arguments())})"
+        return described(self)
 
-    def _prepare(self, formula: Formula, data: Frame) -> tuple[Self, Design]:
+    def prepare_design(self, formula: Formula, data: Frame) -> tuple[Self, Design]:
         """The design for this estimator, and the estimator with its arrays moved into the design's data."""
-        recipe = self._recipe(formula, data)
+        recipe = make_recipe(self, formula, data)
         design = Design.build(recipe, data)
         if design.layout.codings and not self.abilities.factors:
             label = next(iter(design.layout.codings))
             raise ModelError(
                 f"{self.name} takes only numbers, and {label} is a factor or text. Leave it out: - {label}"
             )
-        moved = [name for name in self._option_names() if name in recipe.inputs and f"({name})" in data.columns]
+        moved = [name for name in option_names(self) if name in recipe.inputs and f"({name})" in data.columns]
         arrays = {name: f"({name})" for name in moved if recipe.inputs[name].source == Name(f"({name})")}
-        return self._with_options(**arrays), design
+        return with_options(self, **arrays), design
 
-    def _recipe(self, formula: Formula, data: Frame) -> Recipe:
-        self._check_formula(formula)
-        contrasts = {_as_label(label, formula): name for label, name in (self.contrasts or {}).items()}
-        recipe = Recipe(formula, {}, contrasts, self.missing, self.functions or {})
-        return recipe.with_inputs(self.row_inputs(formula), data)
-
-    def _check_formula(self, formula: Formula) -> None:
+    def check_formula(self, formula: Formula) -> None:
+        """Refuse a formula that needs more than the estimator's abilities."""
         can = self.abilities
         if can.response and formula.response is None:
             raise ModelError(f"{self.name} needs a response on the left of the ~, as in 'y ~ x'.")
@@ -152,24 +119,67 @@ class Estimator(ABC):
         if formula.offsets and not can.offsets:
             raise ModelError(f"{self.name} cannot fit {formula.offsets[0]}. Subtract it from the response instead.")
 
-    def _run(self, design: Design) -> "Results":
-        """`fit`, with numpy's complaints kept from the user and our own warnings kept in the result."""
-        with collect_warnings() as warnings, np.errstate(all="ignore"):
-            try:
-                results: Results = design._fit_by(self)
-            except np.linalg.LinAlgError as error:
-                raise ModelError(
-                    f"{self.name} could not solve its equations for {design.formula} ({error}). "
-                    "The data may be too few or too alike for this model; try a simpler one."
-                ) from None
-            except MemoryError:
-                raise ModelError(
-                    f"{self.name} ran out of memory on {design.formula}. Use fewer rows or terms."
-                ) from None
-        if not results.converged and not any("converge" in message for message in warnings):
-            warnings.append(f"{self.name} did not converge, so its estimates are not reliable. Try a simpler model.")
-        object.__setattr__(results, "warnings", tuple(dict.fromkeys([*design.warnings, *results.warnings, *warnings])))
-        return results
+
+def make_recipe(estimator: Estimator, formula: Formula, data: Frame) -> Recipe:
+    estimator.check_formula(formula)
+    contrasts = {_as_label(label, formula): name for label, name in (estimator.contrasts or {}).items()}
+    recipe = Recipe(formula, {}, contrasts, estimator.missing, estimator.functions or {})
+    return recipe.with_inputs(estimator.row_inputs(formula), data)
+
+
+def option_names(estimator: Estimator | type[Estimator]) -> list[str]:
+    return [option.name for option in fields(estimator)]
+
+
+def options_of(estimator: Estimator) -> dict[str, Any]:
+    return {name: getattr(estimator, name) for name in option_names(estimator)}
+
+
+def chosen_options(estimator: Estimator) -> dict[str, Any]:
+    """The options that are not at their defaults."""
+    chosen = {}
+    for option in fields(estimator):
+        value = getattr(estimator, option.name)
+        default = option.default if option.default_factory is MISSING else option.default_factory()
+        if not (type(value) is type(default) and value == default):
+            chosen[option.name] = value
+    return chosen
+
+
+def written_options(estimator: Estimator) -> list[str]:
+    """The chosen options, written as in R."""
+    chosen = chosen_options(estimator).items()
+    return [f"{name} = {_written(value, name)}" for name, value in chosen if name != "functions"]
+
+
+def described(estimator: Estimator) -> str:
+    """Its name and chosen options. A plug-in's dataclass may have a `repr` of its own."""
+    return f"{estimator.name}({', '.join(written_options(estimator))})"
+
+
+def check_option_names(kind: type[Estimator], options: Iterable[str]) -> None:
+    known, instead = option_names(kind), kind.other_spellings
+    for name in options:
+        if name not in known:
+            hint = f" Use {instead[name]}." if name in instead else did_you_mean(name, known)
+            raise ModelError(f"{kind.name} has no option {name!r}.{hint} Its options are {listing(known, 30)}.")
+
+
+def with_options(estimator: Kind, /, **options: Any) -> Kind:
+    check_option_names(type(estimator), options)
+    return replace(estimator, **options) if options else estimator
+
+
+def reseeded(estimator: Kind, rng: np.random.Generator) -> Kind:
+    """An estimator that draws random numbers, and has no whole number for a seed, takes one from `rng`."""
+    seed = options_of(estimator).get("seed", 0)
+    if seed is None:
+        try:
+            with_options(estimator, seed=0)
+        except ModelError:  # its other options involve no random numbers
+            return estimator
+    is_open = seed is None or isinstance(seed, np.random.Generator)
+    return with_options(estimator, seed=int(rng.integers(2**62))) if is_open else estimator
 
 
 def _as_label(name: str, formula: Formula) -> str:

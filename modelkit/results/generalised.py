@@ -1,4 +1,4 @@
-"""What fits with a family and a link share: glm, gee and gam."""
+"""A response with a family and a link, as glm, gee, gam and the kriging of counts have."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,110 +6,128 @@ from functools import cached_property
 
 import numpy as np
 
-from modelkit.errors import ModelError, counted, warn
-from modelkit.families.family import Binomial, Family, Outcome
+from modelkit.errors import ModelError, collect_warnings
+from modelkit.families.family import Binomial, Family, NegativeBinomial, Outcome, Poisson
 from modelkit.families.irls import Working, linearise
-from modelkit.families.links import IDENTITY, Link
+from modelkit.families.links import IDENTITY
+from modelkit.families.outcome import read_outcome
 from modelkit.families.prediction import prediction_limits
 from modelkit.families.scoring import Problem
-from modelkit.formula.design import Design, Rows
-from modelkit.numerics.arrays import BoolArray, FloatArray, row_blocks
+from modelkit.formula.design import Rows
+from modelkit.numerics.arrays import FloatArray, row_blocks
 from modelkit.numerics.distributions import critical_value
-from modelkit.results.regression import RegressionResults
+from modelkit.results.assumptions import Assumptions
+from modelkit.results.predictor import Band
+from modelkit.results.response import LossFunction, Response, on_its_own_scale
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class GeneralisedResults(RegressionResults):
-    """A fit of g(μ) = Xβ + offset with Var(y) = φ·V(μ)/w, where φ is `scale`."""
-
-    family: Family
-    _outcome: Outcome
+class FamilyResponse(Response):
+    """Var(y) = φ·V(μ)/w, where φ is `scale` and V is that of the predictor's family."""
 
     @property
-    def _link(self) -> Link:
-        return self.family.link
-
-    @property
-    def _test_df(self) -> float:
-        return math.inf if self.family.scale_is_known else self.df_resid
-
-    @property
-    def _observed(self) -> FloatArray:
-        return self._outcome.y
-
-    @property
-    def _counted(self) -> BoolArray:
-        return self._outcome.weights > 0
+    def family(self) -> Family:
+        assert self.predictor.family is not None
+        return self.predictor.family
 
     @cached_property
-    def _working(self) -> Working:
-        """The working weights and residuals at the estimates."""
-        with np.errstate(all="ignore"):
-            return linearise(self.family, self._outcome, self._eta)
+    def outcome(self) -> Outcome:
+        with collect_warnings():  # the fit has given them
+            return read_outcome(self.design, self.family)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The likelihood of the model matrix's coefficients."""
+        return Problem(self.family, self.outcome, self.design.matrix, self.design.offset)
 
     @property
-    def _residual_kinds(self) -> tuple[str, ...]:
+    def observed(self) -> FloatArray:
+        return self.outcome.y
+
+    @property
+    def weights(self) -> FloatArray:
+        return self.outcome.weights
+
+    @cached_property
+    def working(self) -> Working:
+        """The working weights and residuals at the estimates."""
+        with np.errstate(all="ignore"):
+            return linearise(self.family, self.outcome, self.eta)
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
         return ("response", "pearson", "deviance", "working")
 
-    def _residuals(self, kind: str) -> FloatArray:
-        y, weights, mu = self._outcome.y, self._outcome.weights, self._mu
+    def residuals(self, kind: str = "response") -> FloatArray:
+        y, weights, mu = self.observed, self.weights, self.mu
         if kind == "pearson":
             return (y - mu) * np.sqrt(weights / self.family.variance(mu))
         if kind == "deviance":
             return np.copysign(np.sqrt(np.maximum(weights * self.family.unit_deviance(y, mu), 0)), y - mu)
-        return self._working.residuals if kind == "working" else y - mu
+        return self.working.residuals if kind == "working" else y - mu
 
-    def _diagnostics(self) -> tuple[FloatArray, FloatArray, FloatArray | None]:
-        pearson = self._residuals("pearson")
-        return pearson, np.where(self._counted, pearson / np.sqrt(self.scale), np.nan), None
+    def diagnostics(self) -> tuple[FloatArray, FloatArray]:
+        return self.residuals("pearson"), super().diagnostics()[1]
 
-    def _draw(self, rng: np.random.Generator) -> FloatArray:
-        return self._draw_at(self._mu, self.scale, rng)
+    @property
+    def deviance_loss(self) -> tuple[str, LossFunction]:
+        return "mean deviance", self.family.unit_deviance
 
-    def _draw_at(self, mu: FloatArray, scale: float, rng: np.random.Generator) -> FloatArray:
+    @property
+    def measure(self) -> Family | str:
+        """What the deviance is of; see `Deviance`."""
+        return "squares" if self.is_linear else self.family
+
+    @property
+    def is_linear(self) -> bool:
+        return self.family.name == "gaussian" and self.family.link is IDENTITY
+
+    def with_weights(self, assumptions: Assumptions) -> Assumptions:
+        """A count has no parameter for its precision, so its weight can only count it several times."""
+        of_counts = assumptions.weights != "none" and isinstance(self.family, Poisson | NegativeBinomial)
+        return replace(assumptions, weights="repeats") if of_counts else assumptions
+
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        return self.draw_at(self.mu, self.scale, rng)
+
+    def draw_at(self, mu: FloatArray, scale: float, rng: np.random.Generator) -> FloatArray:
         """A binomial draw is a proportion of the row's trials. A row of zero weight comes out NaN."""
-        counts, draws = self._counted, np.full(self.design.n, np.nan)
-        draws[counts] = self.family.draw(rng, mu[counts], self._outcome.weights[counts], scale)
+        counts, draws = self.counted, np.full(self.design.n, np.nan)
+        draws[counts] = self.family.draw(rng, mu[counts], self.weights[counts], scale)
         return draws
 
-    def _interval(self, rows: Rows, kind: str, alpha: float, on_link: bool) -> dict[str, FloatArray]:
-        if kind == "confidence":
-            return self._confidence_interval(rows, alpha, on_link)
-        family = self.family
-        if family.name == "gaussian" and family.link is IDENTITY:
-            return super()._interval(rows, kind, alpha, on_link)
+    def prediction_band(self, rows: Rows, alpha: float, on_link: bool) -> Band:
+        family, predictor = self.family, self.predictor
+        if self.is_linear:
+            return super().prediction_band(rows, alpha, on_link)
         if isinstance(family, Binomial) or not family.has_likelihood:
             reason = "a new outcome is 0 or 1" if isinstance(family, Binomial) else "it has no distribution"
             raise ModelError(f"The {family.name} family has no prediction interval: {reason}. Use kind='confidence'.")
         if on_link:
-            raise ModelError("A new observation has an interval only on its own scale. Use scale='response'.")
-        mean = super()._interval(rows, "confidence", alpha, on_link=False)
-        mu = np.where(mean["fit"] > family.mean_range[0], mean["fit"], np.nan)
-        dispersion = 1.0 if family.scale_is_known else self._noise_variance(rows)
-        variance = dispersion * family.variance(mu) + mean["se"] ** 2
-        lower, upper = prediction_limits(family, mu, variance, critical_value(alpha, self._test_df))
-        return {"fit": mean["fit"], "se": np.sqrt(variance), "lwr": lower, "upr": upper}
+            raise on_its_own_scale()
+        eta, of_eta = predictor.moments(rows)
+        fit = family.link.inverse(eta)
+        mu = np.where(fit > family.mean_range[0], fit, np.nan)
+        dispersion = 1.0 if family.scale_is_known else self.noise_variance(rows)
+        variance = dispersion * family.variance(mu) + of_eta * family.link.slope(eta) ** 2
+        lower, upper = prediction_limits(family, mu, variance, critical_value(alpha, predictor.df))
+        return {"fit": fit, "se": np.sqrt(variance), "lwr": lower, "upr": upper}
 
-    def _confidence_interval(self, rows: Rows, alpha: float, on_link: bool) -> dict[str, FloatArray]:
-        """Where the link has an edge, an interval for η that reaches beyond it stops at the end of the mean's range."""
-        link, (low, high) = self._link, self.family.mean_range
-        if on_link or not self.family.has_edge:
-            return super()._interval(rows, "confidence", alpha, on_link)
-        on_eta = super()._interval(rows, "confidence", alpha, on_link=True)
-        eta, ends = on_eta["fit"], np.array([on_eta["lwr"], on_eta["upr"]])
-        if link.name in ("inverse", "1/mu^2", "sqrt"):  # these turn back or break off at η = 0
-            ends = np.where(ends * eta > 0, ends, np.copysign(0, eta))
-        fit, ends = link.inverse(eta), link.inverse(ends)
-        valid = (low <= fit) & (fit <= high)
-        if outside := int((~valid).sum()):
-            warn(f"The {link.name} link gives no valid {self.family.name} mean in {counted(outside, 'row')}.")
-        lower, upper = np.where(valid, np.clip(np.sort(ends, axis=0), low, high), np.nan)
-        return {"fit": fit, "se": on_eta["se"] * np.abs(link.slope(eta)), "lwr": lower, "upr": upper}
+    def event_lines(self) -> list[str]:
+        """For a summary: which level of a two-level response is the event."""
+        event = self.outcome.event
+        return [] if event is None else [f"The event is {self.design.response_name} = {event}."]
 
-    def _event_lines(self) -> list[str]:
-        """For the summary: which level of a two-level response is the event."""
-        event = self._outcome.event
-        return [] if event is None else [f"The event is {self._response_name} = {event}."]
+    def null_deviance(self, intercept: bool) -> float:
+        """The deviance of the model with only the offset, and with the intercept if there is to be one."""
+        if intercept and (self.design.formula.offsets or "offset" in self.design.recipe.inputs):
+            return _fitted_null_deviance(self.problem)
+        return plain_null_deviance(self.problem, self.outcome.mean() if intercept else None)
+
+
+def df_of_tests(family: Family, df_resid: float) -> float:
+    """A known dispersion gives z tests."""
+    return math.inf if family.scale_is_known else df_resid
 
 
 def is_binary(family: Family, outcome: Outcome) -> bool:
@@ -135,14 +153,6 @@ def log_likelihood(
         return float(family.log_density(outcome, mu, 1.0 if family.scale_is_known else deviance / rows).sum())
 
 
-def null_deviance(family: Family, outcome: Outcome, design: Design) -> float:
-    """The deviance of the model with only the intercept, if the formula has one, and the offset."""
-    problem = Problem(family, outcome, design.matrix, design.offset)
-    if design.formula.intercept and design.offset is not None:
-        return fitted_null_deviance(problem)
-    return plain_null_deviance(problem, outcome.mean() if design.formula.intercept else None)
-
-
 @np.errstate(all="ignore")
 def plain_null_deviance(problem: Problem, mean: float | None) -> float:
     """The deviance at a constant mean, or else at the offset alone."""
@@ -155,7 +165,7 @@ def plain_null_deviance(problem: Problem, mean: float | None) -> float:
 
 
 @np.errstate(all="ignore")
-def fitted_null_deviance(problem: Problem) -> float:
+def _fitted_null_deviance(problem: Problem) -> float:
     """The deviance with an intercept beside the offset, which takes a fit of its own."""
     try:
         return replace(problem, matrix=problem.matrix.constant()).maximise().deviance

@@ -1,119 +1,126 @@
-"""Fits that end in a weighted least-squares solution, and so have leverages and sums of squares."""
+"""Fits by least squares, which have leverages and sums of squares."""
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from modelkit.errors import listing, warn
-from modelkit.formula.factor import Factor
-from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
-from modelkit.numerics.covariance import Covariance
+from modelkit.errors import warn
+from modelkit.formula.design import Design
+from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.distributions import f_pvalue
-from modelkit.numerics.least_squares import LeastSquares, least_squares
+from modelkit.numerics.least_squares import LeastSquares
 from modelkit.numerics.model_matrix import ModelMatrix
-from modelkit.results.base import Likelihood, Parts
+from modelkit.results.abilities import Deviance, Leverages, Scores, Simulates
+from modelkit.results.assumptions import Assumptions
+from modelkit.results.base import Likelihood
 from modelkit.results.regression import RegressionResults
-from modelkit.results.sandwich import SandwichEstimator, check_lags, describe, from_meat, meat
+from modelkit.results.response import Response
+from modelkit.results.storage import storage_of
+
+
+@dataclass(frozen=True, eq=False)
+class SumsOfSquares:
+    """The ability to split the variation of the response among the terms."""
+
+    design: Design
+    solution: LeastSquares
+    rss: float
+
+    def sequential(self) -> dict[str, tuple[int, float]]:
+        """For each term that adds anything, its degrees of freedom and its sum of squares after the terms before it."""
+        design, effects = self.design, self.solution.effects
+        counts = {label: int((~self.solution.aliased[columns]).sum()) for label, columns in design.terms.items()}
+        terms = {label: columns for label, columns in design.terms.items() if counts[label]}
+        if effects is not None:
+            return {label: (counts[label], float(np.sum(effects[terms[label]] ** 2))) for label in terms}
+        positions, sums = np.arange(design.matrix.p), {}
+        before = self.submodel(positions < design.formula.intercept)[1]
+        for label, columns in terms.items():
+            after = self.submodel(positions < columns.stop)[1]
+            sums[label], before = (counts[label], self.squares_of(after - before)), after
+        return sums
+
+    def submodel(self, columns: BoolArray) -> tuple[int, FloatArray]:
+        """The rank of some of the columns, and the coefficients of y − centre fitted to them alone; 0 for others."""
+        solution = self.solution if columns.all() else storage_of(self.design).least_squares(self.design, columns)
+        coef = np.zeros(len(columns))
+        coef[columns] = solution.coef_about(solution.centre)
+        coef[:1] += solution.centre - self.solution.centre
+        return solution.rank, coef
+
+    def squares_of(self, coef: FloatArray) -> float:
+        """The weighted sum of squares of X·coef."""
+        storage = storage_of(self.design)
+        return storage.add_up_parts(self.design, lambda part: sum_of_squares(part.matrix @ coef, part.weights))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class LeastSquaresResults(RegressionResults):
-    """A fit whose last step was one weighted regression on the model matrix: lm, aov, glm."""
+class LinearResponse(Response):
+    """Residuals and sums are taken about the response's centre, which keeps their digits."""
 
-    deviance: float  # for a linear model, the residual sum of squares
-    _solution: LeastSquares
-    _cov_note: str = ""  # which sandwich `_cov` is, if it is one
-
-    @property
-    def _working_weights(self) -> FloatArray | None:
-        return self.design.weights
-
-    def _solution_for(self, matrix: ModelMatrix) -> LeastSquares:
-        """Least squares on some of the model matrix's columns."""
-        return least_squares(matrix, self.design.y_less_offset, self.design.weights)
-
-    def _deviance_of(self, matrix: ModelMatrix) -> tuple[float, int]:
-        """The deviance and the rank of other columns on the same rows."""
-        solution = self._solution_for(matrix)
-        return sum_of_squares(solution.residuals(matrix, self.design.y_less_offset), self.design.weights), solution.rank
-
-    @property
-    def _score_residuals(self) -> FloatArray:
-        """u, such that the estimates solve X'u = 0."""
-        raw, weights = self._residuals("response"), self.design.weights
-        return raw if weights is None else raw * weights
-
-    @property
-    def _cluster_factor(self) -> float:
-        """The small-sample factor of clustered errors, besides G/(G − 1)."""
-        return 1.0
-
-    def _with_sandwich(self, options: SandwichEstimator) -> Self:
-        """The fit with the covariance that the options ask for. Rows of zero weight count for nothing."""
-        kind, lags, bread = options.cov_type, options.lags, self._solution.unscaled
-        if kind is None:
-            return self
-        filled = None if kind != "cluster" else self._add_up(lambda fit: fit._cluster_sizes()) > 0
-        note = describe(kind, None if filled is None else int(filled.sum()), lags)
-        if not self.df_resid:
-            warn_if_exact(self.nobs, self._rank, True)
-            return replace(self, _cov=bread.scaled(math.nan), _cov_note=note)
-        check_lags(lags, self.nobs)
-        covariance = from_meat(bread, self._add_up(lambda fit: fit._meat(kind, filled, lags)), kind, self.nobs)
-        covariance = covariance.scaled(self._cluster_factor if kind == "cluster" else 1.0)
-        self._warn_if_vanishing(covariance)
-        return replace(self, _cov=covariance, _cov_note=note)
-
-    def _cluster_sizes(self) -> IntArray:
-        groups = self.design.inputs["groups"]
-        return np.bincount(groups.codes[self._counted], minlength=len(groups.levels))
-
-    def _meat(self, kind: str, filled: BoolArray | None, lags: int | None) -> Any:
-        """`filled` says which clusters have rows that count."""
-        groups, leverage = self.design.groups, self._leverage if kind in ("HC2", "HC3") else None
-        if groups is not None and filled is not None:
-            codes = np.maximum(np.cumsum(filled) - 1, 0)[groups.codes]
-            groups = Factor(codes, tuple(itertools.compress(groups.levels, filled)))
-        return meat(self._solution.unscaled, self.design.matrix, self._score_residuals, kind, leverage, groups, lags)
-
-    def _warn_if_vanishing(self, covariance: Covariance) -> None:
-        vanishing = np.flatnonzero(covariance.variances() < 1e-12 * self._cov.variances())
-        if vanishing.size and self._is_regular:
-            warn(
-                f"The robust standard error of {listing(self._names[j] for j in vanishing)} is zero but for rounding, "
-                "and means nothing: the terms fit the rows or clusters that bear on it exactly. Drop such a term."
-            )
-
-    @property
-    def _is_regular(self) -> bool:
-        """Whether the classical covariance is a fair yardstick."""
-        return self.scale > 0
-
-    def _coefficient_parts(self) -> Parts:
-        """The summary's table, and under it the kind of sandwich."""
-        table = self._coefficient_table() if self._names else "No Coefficients"
-        return [table, "", self._cov_note] if self._cov_note else [table]
+    solution: LeastSquares
 
     @cached_property
-    def _leverage(self) -> FloatArray:
-        """The diagonal of the hat matrix, wᵢ·xᵢ'(X'WX)⁻¹xᵢ."""
-        hat, weights = self._solution.unscaled.row_variances(self.design.matrix), self._working_weights
-        hat = hat if weights is None else hat * weights
-        return np.where(hat > 1 - 1e-10, 1, hat)
+    def _centred_fit(self) -> FloatArray:
+        return self.solution.centred_fit(self.design.matrix)
 
-    def _diagnostics(self) -> tuple[FloatArray, FloatArray, FloatArray | None]:
-        residuals, pearson, _ = super()._diagnostics()
-        return residuals, np.where(self._counted, pearson / np.sqrt(1 - self._leverage), np.nan), self._leverage
+    def _raw_residuals(self) -> FloatArray:
+        return self.design.y_less_offset - self.solution.centre - self._centred_fit
+
+    def scores(self) -> FloatArray:
+        return self.residuals() if self.weights is None else self.residuals() * self.weights
+
+    def leverages(self) -> FloatArray:
+        return hat_values(self.solution, self.design.matrix, self.weights)
+
+    @cached_property
+    def explained(self) -> float:
+        """The model sum of squares; the offset takes no credit for it."""
+        centre = np.average(self._centred_fit, weights=self.weights) if self.design.formula.intercept else 0
+        return sum_of_squares(self._centred_fit - centre, self.weights)
+
+    @cached_property
+    def log_weights(self) -> float:
+        return log_weights(self.weights)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class LinearResults(LeastSquaresResults, Likelihood):
+class LinearResults(RegressionResults, Likelihood):
     """y = Xβ + offset + ε, with independent normal errors of variance σ²/w."""
+
+    deviance: float  # the residual sum of squares
+    _solution: LeastSquares
+
+    @cached_property
+    def response(self) -> LinearResponse:
+        return LinearResponse(design=self.design, predictor=self.predictor, scale=self.scale, solution=self._solution)
+
+    @property
+    def assumptions(self) -> Assumptions:
+        usual = super().assumptions
+        return usual if usual.robust else replace(usual, tests="squares")
+
+    @property
+    def abilities(self) -> tuple[object, ...]:
+        return (
+            self._squares,
+            Scores(self._solution, self.response.scores, (self.nobs - 1) / (self.df_resid or math.nan)),
+            Leverages(self.response.leverages),
+            Deviance(self.deviance, "squares", lambda: self.df_resid),
+            Simulates(self.response.draw_normal),
+        )
+
+    @property
+    def _squares(self) -> SumsOfSquares:
+        return SumsOfSquares(self.design, self._solution, self.deviance)
+
+    @property
+    def _explained(self) -> float:
+        return self.response.explained if self.df_model else 0.0
 
     @property
     def rsquared(self) -> float:
@@ -129,88 +136,32 @@ class LinearResults(LeastSquaresResults, Likelihood):
     @property
     def df_model(self) -> int:
         """The number of estimated coefficients besides the intercept."""
-        return self._rank - self.design.formula.intercept
+        return self._solution.rank - self.design.formula.intercept
 
     @cached_property
     def fvalue(self) -> float:
         """The F statistic for all coefficients but the intercept being zero; with `cov_type`, Wald's."""
+        parameters = self.parameters
         with np.errstate(all="ignore"):
-            if self._cov_note:
-                tested = ~self._aliased & (np.arange(len(self._coef)) >= self.design.formula.intercept)
-                return _wald_f(self._coef[tested], self._cov.root[tested])
+            if self.assumptions.robust:
+                tested = ~parameters.aliased & (np.arange(len(parameters)) >= self.design.formula.intercept)
+                return _wald_f(parameters.estimates[tested], parameters.cov.root[tested])
             return float(np.divide(self._explained, self.df_model * self.scale))
 
     @property
     def f_pvalue(self) -> float:
         """The p-value of `fvalue`."""
-        return float(f_pvalue(self.fvalue, self.df_model, self._test_df))
+        return float(f_pvalue(self.fvalue, self.df_model, self.parameters.df))
 
     @property
     def llf(self) -> float:
         if not self.deviance:
             return math.inf
-        return (self._log_weights - self.nobs * (math.log(2 * math.pi * self.deviance / self.nobs) + 1)) / 2
-
-    @property
-    def _log_weights(self) -> float:
-        return log_weights(self.design.weights)
+        return (self.response.log_weights - self.nobs * (math.log(2 * math.pi * self.deviance / self.nobs) + 1)) / 2
 
     @property
     def n_params(self) -> float:
-        return self._rank + 1
-
-    @property
-    def _cluster_factor(self) -> float:
-        return (self.nobs - 1) / self.df_resid
-
-    @cached_property
-    def _centred_fit(self) -> FloatArray:
-        return self._solution.centred_fit(self.design.matrix)
-
-    def _residuals(self, kind: str) -> FloatArray:
-        raw, weights = self.design.y_less_offset - self._solution.centre - self._centred_fit, self.design.weights
-        return raw if kind == "response" or weights is None else raw * np.sqrt(weights)
-
-    @cached_property
-    def _explained(self) -> float:
-        """The model sum of squares; the offset takes no credit for it."""
-        design = self.design
-        if not self.df_model:
-            return 0.0
-        fitted = self._centred_fit
-        centre = np.average(fitted, weights=design.weights) if design.formula.intercept else 0
-        return sum_of_squares(fitted - centre, design.weights)
-
-    def _sequential_sums(self) -> dict[str, tuple[int, float]]:
-        """For each term that adds anything, its degrees of freedom and its sum of squares after the terms before it."""
-        design, effects = self.design, self._solution.effects
-        counts = {label: int((~self._aliased[columns]).sum()) for label, columns in design.terms.items()}
-        terms = {label: columns for label, columns in design.terms.items() if counts[label]}
-        if effects is not None:
-            return {label: (counts[label], float(np.sum(effects[terms[label]] ** 2))) for label in terms}
-        positions, sums = np.arange(design.matrix.p), {}
-        before = self._submodel(positions < design.formula.intercept)[1]
-        for label, columns in terms.items():
-            after = self._submodel(positions < columns.stop)[1]
-            sums[label], before = (counts[label], self._squares_of(after - before)), after
-        return sums
-
-    def _submodel(self, columns: BoolArray) -> tuple[int, FloatArray]:
-        """The rank of some of the columns, and the coefficients of y − centre fitted to them alone; 0 for others."""
-        solution = self._solution if columns.all() else self._solution_for(self.design.matrix.select(columns))
-        coef = np.zeros(len(columns))
-        coef[columns] = solution.coef_about(solution.centre)
-        coef[:1] += solution.centre - self._solution.centre
-        return solution.rank, coef
-
-    def _squares_of(self, coef: FloatArray) -> float:
-        """The weighted sum of squares of X·coef."""
-        return self._add_up(lambda fit: sum_of_squares(fit.design.matrix @ coef, fit.design.weights))
-
-    def _draw(self, rng: np.random.Generator) -> FloatArray:
-        """A row of zero weight has no finite variance, and comes out NaN."""
-        noise = rng.standard_normal(self.design.n) * np.sqrt(self._noise_variance(self.design))
-        return np.where(self._counted, self._mu + noise, np.nan)
+        return self._solution.rank + 1
 
     def _glance_figures(self) -> dict[str, Any]:
         names = ("rsquared", "rsquared_adj", "fvalue", "f_pvalue", "df_model", "deviance")
@@ -227,12 +178,19 @@ def _wald_f(coef: FloatArray, root: FloatArray) -> float:
     return float(np.mean(linalg.solve_triangular(triangle, coef, trans="T") ** 2))
 
 
+def hat_values(solution: LeastSquares, matrix: ModelMatrix, weights: FloatArray | None) -> FloatArray:
+    """The diagonal of the hat matrix, wᵢ·xᵢ'(X'WX)⁻¹xᵢ."""
+    hat = solution.unscaled.row_variances(matrix)
+    hat = hat if weights is None else hat * weights
+    return np.where(hat > 1 - 1e-10, 1, hat)
+
+
 def warn_if_exact(nobs: int, rank: int, is_exact: bool) -> None:
     """Warn of a fit that leaves nothing to estimate a variance from."""
     if nobs == rank:
-        warn(f"There are as many coefficients as rows, {nobs}, so no errors or tests can be estimated.")
+        warn(f"There are as many coefficients as rows, {nobs}, so no errors or tests can be estimated.", "exact-fit")
     elif is_exact:
-        warn("The fit is essentially perfect, so its standard errors and tests reflect only rounding.")
+        warn("The fit is essentially perfect, so its standard errors and tests reflect only rounding.", "exact-fit")
 
 
 def log_weights(weights: FloatArray | None) -> float:

@@ -19,9 +19,8 @@ from modelkit.formula.factor import Factor
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory, row_blocks
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.model_matrix import ModelMatrix
+from modelkit.results.base import COV_TYPES
 from modelkit.results.estimator import Estimator
-
-COV_TYPES = ("HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -111,15 +110,6 @@ def from_meat(bread: Covariance, sums: "FloatArray | _Scores", kind: str, n: int
         return _around(bread, _squares(bread, [sums])).scaled(count / (count - 1))
     covariance = _around(Covariance(bread.full_root()) if kind == "HAC" else bread, sums)
     return covariance.scaled(n / (n - np.count_nonzero(bread.variances()))) if kind == "HC1" else covariance
-
-
-def describe(kind: str, clusters: int | None = None, lags: int | None = None) -> str:
-    """The summary's line on which covariance was used."""
-    if kind == "cluster":
-        return f"Standard errors: clustered, {clusters} clusters"
-    if kind == "HAC":
-        return f"Standard errors: Newey-West (HAC) with {counted(lags or 0, 'lag')}, taking the rows in their order"
-    return f"Standard errors: heteroskedasticity-consistent ({kind})"
 
 
 def check_lags(lags: int | None, n: int) -> None:

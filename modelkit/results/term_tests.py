@@ -1,25 +1,19 @@
 """Wald tests of a fit's terms, and the smaller models that they need."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from modelkit.errors import warn
 from modelkit.formula.columns import INTERCEPT
 from modelkit.formula.design import Design
-from modelkit.numerics.arrays import BoolArray, FloatArray
-from modelkit.numerics.distributions import f_pvalue
-from modelkit.results.hypotheses import SingularCovariance, columns_hypothesis, columns_test, denominator_df
+from modelkit.numerics.arrays import BoolArray
+from modelkit.results.base import refit
+from modelkit.results.hypotheses import SingularCovariance, WaldTest, columns_test, wald
+from modelkit.results.parameters import Parameters
 from modelkit.results.regression import RegressionResults
-
-
-class Gain(NamedTuple):
-    df: int
-    amount: float
 
 
 def columns_of(design: Design, labels: Collection[str]) -> BoolArray:
@@ -45,51 +39,55 @@ def without_terms(design: Design, labels: Collection[str]) -> Design:
     )
 
 
-def refit(fit: RegressionResults, design: Design) -> RegressionResults:
+def unseen_refit(fit: RegressionResults, design: Design) -> RegressionResults:
     """A fit on which a table rests but which the user never sees, so that its failure must be told."""
-    other = fit._refit(design)
+    other = refit(fit, design)
     if not other.converged:
-        warn(f"The fit of {design.formula} did not converge, so the figures that rest on it are not reliable.")
+        message = f"The fit of {design.formula} did not converge, so the figures that rest on it are not reliable."
+        warn(message, "not-converged")
     return other
 
 
-def wald_gain(fit: RegressionResults, label: str, absent: Sequence[str] = ()) -> Gain:
-    """The Wald statistic; NaN, with a warning, if the covariance cannot support it."""
+def term_test(fit: RegressionResults, label: str, absent: Sequence[str] = ()) -> WaldTest:
+    """The Wald test of a term without the `absent` ones; NaN, with a warning, if the covariance cannot support it."""
     tested = columns_of(fit.design, [label])
     try:
-        return Gain(*columns_test(fit, tested, columns_of(fit.design, absent)))
+        return columns_test(fit, tested, columns_of(fit.design, absent))
     except SingularCovariance as error:
-        warn(f"{label} is not tested. {error}")
-        return Gain(int(tested.sum()), np.nan)
+        warn(f"{label} is not tested. {error}", "singular-covariance")
+        return WaldTest(int(tested.sum()), math.nan, fit.parameters.df)
 
 
-def wald_columns(fit: RegressionResults, df: ArrayLike, statistic: ArrayLike) -> dict[str, FloatArray]:
-    """Wald statistics as F where the fit has t tests, and as χ² where it has z tests."""
-    counts = np.asarray(df, dtype=float)
-    tested = np.where(counts != 0, np.abs(counts), np.nan)
-    f = np.asarray(statistic) / tested
-    figures = (counts, f * tested if math.isinf(fit._test_df) else f, f_pvalue(f, tested, fit._test_df))
-    return dict(zip(fit._wald_headers, figures, strict=True))
-
-
-def wald_tests(
+def term_tests(
     fit: RegressionResults, absent: Mapping[str, Sequence[str]], refits: bool = False
-) -> dict[str, list[float]]:
-    """The columns of a table that tests each term without its `absent` ones: in a new fit, or by this covariance."""
-    columns: dict[str, list[float]] = {name: [] for name in fit._wald_headers}
-    for label, others in absent.items():
-        tested = refit(fit, without_terms(fit.design, others)) if refits and others else fit
-        for name, figure in wald_columns(tested, *wald_gain(tested, label, () if refits else others)).items():
-            columns[name].append(float(figure))
-    if fit._cov_errors is None:
-        return columns
-    df, f, _ = columns.values()
-    denominators = [
-        denominator_df(fit, *columns_hypothesis(fit, columns_of(fit.design, [label]), columns_of(fit.design, others)))
+) -> dict[str, WaldTest]:
+    """Each term tested without its `absent` ones: in a new fit, or by this fit's covariance."""
+    return {
+        label: term_test(unseen_refit(fit, without_terms(fit.design, others)), label)
+        if refits and others
+        else term_test(fit, label, others)
         for label, others in absent.items()
-    ]
-    pvalues = [float(f_pvalue(*test)) for test in zip(f, df, denominators, strict=True)]
-    return {"Df": df, "DenDF": denominators, "F": f, "Pr(>F)": pvalues}
+    }
+
+
+def further_tests(fit: RegressionResults) -> dict[str, WaldTest]:
+    """The terms of further blocks of parameters, each tested after all others."""
+    parameters, tests = fit.parameters, {}
+    for block, own in parameters.slices()[1:]:
+        for label, columns in block.terms.items():
+            tested = [own.start + j for j in columns if not parameters.aliased[own.start + j]]
+            tests[block.input_name(label)] = wald(fit, np.eye(len(parameters))[tested])
+    return tests
+
+
+def wald_columns(parameters: Parameters, tests: Iterable[WaldTest]) -> dict[str, list[float]]:
+    """The columns of a table: F where the fit has t tests, and χ² where it has z tests."""
+    rows = [(test.restrictions, test.df, test.shown, test.pvalue) for test in tests]
+    counts, df, statistics, pvalues = np.array(rows, dtype=float).reshape(-1, 4).T.tolist()
+    if parameters.freedom:
+        return {"Df": counts, "DenDF": df, "F": statistics, "Pr(>F)": pvalues}
+    usual = ("Df", "Chisq", "Pr(>Chisq)") if math.isinf(parameters.df) else ("Df", "F", "Pr(>F)")
+    return dict(zip(parameters.wald_headers or usual, (counts, statistics, pvalues), strict=True))
 
 
 def later_terms(labels: Sequence[str]) -> dict[str, list[str]]:

@@ -7,7 +7,6 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from modelkit.analysis.resampling import has_distribution
 from modelkit.errors import ModelError
 from modelkit.formula.factor import Factor
 from modelkit.numerics.distributions import chi2_pvalue, f_pvalue
@@ -17,16 +16,16 @@ from modelkit.report.hypothesis_test import HypothesisTest
 from modelkit.report.layouts import star_codes, text_column
 from modelkit.report.numbers import format_number, format_pvalues
 from modelkit.report.table import Column, Table
+from modelkit.results.abilities import Simulates
 from modelkit.results.base import Results
-from modelkit.results.generalised import GeneralisedResults
-from modelkit.results.linear import LinearResults, sum_of_squares
+from modelkit.results.linear import SumsOfSquares, sum_of_squares
 from modelkit.results.regression import RegressionResults
 from modelkit.stats.distribution import SHAPIRO_UP_TO, lilliefors_test, shapiro_test
 from modelkit.stats.residuals import breusch_pagan_test, durbin_watson_test, ljung_box_test, white_residuals
 from modelkit.stats.samples import Groups, crossed
 from modelkit.stats.spread import levene
 
-__all__ = ["Assumptions", "check_assumptions"]
+__all__ = ["AssumptionChecks", "check_assumptions"]
 
 _MEANINGS = {
     "Linear mean": "the mean bends in a way that the terms miss",
@@ -48,7 +47,7 @@ _Check = tuple[str, str, Callable[[RegressionResults], HypothesisTest]]  # the a
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Assumptions(Composite):
+class AssumptionChecks(Composite):
     """A table of tests, with what each means. `tests` holds them in full, by assumption."""
 
     tests: dict[str, HypothesisTest]
@@ -82,7 +81,7 @@ def _advice(assumption: str) -> str:
     return f"A small p-value means that {_MEANINGS[assumption]}. Try {_REMEDIES[assumption]}."
 
 
-def check_assumptions(fit: Results) -> Assumptions:
+def check_assumptions(fit: Results) -> AssumptionChecks:
     """Test what the fit assumes, and say what a small p-value means and what to try instead.
 
     The tests are those that suit the fit, of: a linear mean, normal errors, equal variances, the family's dispersion
@@ -104,25 +103,25 @@ def check_assumptions(fit: Results) -> Assumptions:
     if not tests:
         reasons = " ".join(untested.values()) or "It assumes nothing that these tests cover."
         raise ModelError(f"No assumption of this {fit.estimator.name} fit can be tested. {reasons} See fit.plot().")
-    return Assumptions(tests=tests, _formula=fit.formula, _test_names=names, _untested=untested)
+    return AssumptionChecks(tests=tests, _formula=fit.formula, _test_names=names, _untested=untested)
 
 
 def _checks(fit: RegressionResults) -> Iterator[_Check]:
-    design, family = fit.design, getattr(fit, "family", None)
-    is_gaussian, is_parametric = family is None or family.name == "gaussian", has_distribution(fit)
+    design, family = fit.design, fit.predictor.family
+    is_gaussian, is_parametric = family is None or family.name == "gaussian", bool(fit.find(Simulates))
     only_factors = not design.formula.smooths and all(isinstance(v, Factor) for v in design.variables.values())
-    if isinstance(fit, LinearResults) and not only_factors:
+    if fit.find(SumsOfSquares) and not only_factors:
         yield "Linear mean", "RESET", _reset_test
     if is_gaussian and is_parametric:
         small = fit.nobs <= SHAPIRO_UP_TO
         yield "Normal errors", *(("Shapiro-Wilk", shapiro_test) if small else ("Lilliefors", lilliefors_test))
-    if is_gaussian and (design.variables or design.formula.smooths) and (is_parametric or not fit._clusters):
+    if is_gaussian and (design.variables or design.formula.smooths) and (is_parametric or not fit.assumptions.clusters):
         by_cells = only_factors and np.bincount(_cells(fit).codes).max() > 2
         yield "Equal variances", *(("Levene", _levene_test) if by_cells else ("Breusch-Pagan", breusch_pagan_test))
-    if isinstance(fit, GeneralisedResults) and fit.family.scale_is_known and is_parametric:
+    if family and family.scale_is_known and is_parametric:
         yield "Dispersion", "Pearson", _dispersion_test
-    if not fit._clusters and (fit._dependence != "other" or fit._serial_parameters):
-        if isinstance(fit, LinearResults) and design.n * design.matrix.p**2 < _WIDEST_DURBIN_WATSON:
+    if not fit.assumptions.clusters and (fit.assumptions.dependence != "other" or fit.assumptions.serial_parameters):
+        if fit.find(SumsOfSquares) and design.n * design.matrix.p**2 < _WIDEST_DURBIN_WATSON:
             yield "Independence", "Durbin-Watson", lambda fit: durbin_watson_test(fit, alternative="two-sided")
         else:
             yield "Independence", "Ljung-Box", ljung_box_test
@@ -140,14 +139,14 @@ def _levene_test(fit: RegressionResults) -> HypothesisTest:
 
 def _reset_test(fit: RegressionResults) -> HypothesisTest:
     """Ramsey's test: F for adding the square and the cube of the fitted values."""
-    design, residuals = fit.design, fit._residuals("response")
-    fitted = fit._mu if design.offset is None else fit._mu - design.offset
+    design, residuals = fit.design, fit.response.residuals()
+    fitted = fit.response.mu if design.offset is None else fit.response.mu - design.offset
     if np.ptp(fitted) <= 1e-12 * np.abs(fitted).max():
         raise ModelError("The fitted values are constant.")
     fitted = (fitted - fitted.mean() * design.formula.intercept) / fitted.std()
     matrix = design.matrix.with_column(fitted**2).with_column(fitted**3)
     solution = least_squares(matrix, residuals, design.weights)
-    added, df = solution.rank - fit._rank, fit.nobs - solution.rank
+    added, df = solution.rank - fit.parameters.rank, fit.nobs - solution.rank
     if added < 1 or df < 1:
         raise ModelError("There are too few distinct rows to show a bend.")
     bend = matrix @ solution.coef
@@ -165,13 +164,13 @@ def _reset_test(fit: RegressionResults) -> HypothesisTest:
 
 def _dispersion_test(fit: RegressionResults) -> HypothesisTest:
     """Pearson's X² against its χ² distribution."""
-    assert isinstance(fit, GeneralisedResults)
-    if fit.family.name == "binomial" and np.isin(fit._observed, (0, 1)).all():
+    is_binomial = fit.predictor.family is not None and fit.predictor.family.name == "binomial"
+    if is_binomial and np.isin(fit.response.observed, (0, 1)).all():
         raise ModelError("The variance of a yes-or-no response follows from its mean.")
-    rarer = np.minimum(fit._mu, 1 - fit._mu) if fit.family.name == "binomial" else fit._mu
-    if np.mean((rarer * fit._outcome.weights)[fit._counted] < 1) > 0.5:
+    rarer = np.minimum(fit.response.mu, 1 - fit.response.mu) if is_binomial else fit.response.mu
+    if np.mean((rarer * (1 if fit.response.weights is None else fit.response.weights))[fit.response.counted] < 1) > 0.5:
         raise ModelError("Most expected counts are below 1, where Pearson's statistic is not chi-squared.")
-    statistic = float(np.nansum(fit._white_residuals() ** 2))
+    statistic = float(np.nansum(fit.response.white_residuals() ** 2))
     return HypothesisTest(
         method="Pearson's test of dispersion",
         data_name=fit.formula,

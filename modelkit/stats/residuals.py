@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import optimize, special
 
-from modelkit.analysis.fits import as_regression
-from modelkit.analysis.resampling import is_model, rows_in_order
+from modelkit.analysis.gate import RULES, admit_regression, is_model
+from modelkit.analysis.resampling import rows_in_order
 from modelkit.errors import ModelError, check_count, check_flag
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
 from modelkit.numerics.distributions import chi2_pvalue
@@ -14,7 +14,7 @@ from modelkit.numerics.least_squares import least_squares
 from modelkit.numerics.model_matrix import ModelMatrix
 from modelkit.report.hypothesis_test import HypothesisTest
 from modelkit.results.base import Results
-from modelkit.results.linear import LinearResults
+from modelkit.results.hypotheses import column_space
 from modelkit.results.regression import RegressionResults
 from modelkit.stats.samples import ROUNDING, Sample, read
 from modelkit.stats.sides import Side
@@ -25,11 +25,11 @@ EXACT_BELOW = 100  # lmtest's number of rows from which Durbin and Watson's stat
 
 def white_residuals(fit: object, function: str) -> tuple[RegressionResults, IntArray, FloatArray]:
     """The fit, its rows in order of time, and their residuals as the model takes them to be white noise."""
-    fit = as_regression(fit, function)
+    fit = admit_regression(fit, function if function in RULES else "tests of residuals", function)
     with np.errstate(all="ignore"):
-        rows, white, raw = rows_in_order(fit), fit._white_residuals(), fit._residuals("response")
+        rows, white, raw = rows_in_order(fit), fit.response.white_residuals(), fit.response.residuals()
     rows = rows[np.isfinite(white[rows])]
-    if len(rows) < 2 or np.ptp(raw[rows]) <= 10 * ROUNDING * np.abs(fit._observed).max():
+    if len(rows) < 2 or np.ptp(raw[rows]) <= 10 * ROUNDING * np.abs(fit.response.observed).max():
         raise ModelError("The fit passes through its data, so its residuals are only rounding and cannot be tested.")
     return fit, rows, white[rows]
 
@@ -83,7 +83,7 @@ def _variance_predictors(fit: RegressionResults) -> ModelMatrix:
     design, matrix = fit.design, fit.design.matrix
     if design.formula.smooths:
         inputs = [value for name, value in design.inputs.items() if name not in ("weights", "offset")]
-        for column in [fit._mu, *(value for value in inputs if isinstance(value, np.ndarray))]:
+        for column in [fit.response.mu, *(value for value in inputs if isinstance(value, np.ndarray))]:
             matrix = matrix.with_column(column)
     return matrix if matrix.intercept else matrix.with_column(np.ones(matrix.n))
 
@@ -100,8 +100,6 @@ def durbin_watson_test(fit: Results, *, alternative: str = "greater", exact: boo
     2.561
     """
     side, (fit, rows, residuals) = Side.of(alternative), white_residuals(fit, "durbin_watson_test")
-    if not isinstance(fit, LinearResults):
-        raise ModelError(f"Durbin and Watson's test holds for lm, not for {fit.estimator.name}. Use ljung_box_test.")
     if fit.df_resid < 2:
         raise ModelError("With one residual degree of freedom, the statistic does not depend on the response.")
     exact = len(rows) < EXACT_BELOW if exact is None else check_flag("exact", exact)
@@ -117,10 +115,10 @@ def durbin_watson_test(fit: Results, *, alternative: str = "greater", exact: boo
     )
 
 
-def _weighted_basis(fit: LinearResults, rows: IntArray) -> FloatArray:
+def _weighted_basis(fit: RegressionResults, rows: IntArray) -> FloatArray:
     """Orthonormal columns that span √W·X."""
-    require_memory(5 * len(rows) * fit._rank, "The Durbin-Watson test", "Use ljung_box_test.")
-    basis, weights = fit.design.matrix.take(rows) @ fit._solution.unscaled.full_root(), fit.design.weights
+    require_memory(5 * len(rows) * fit.parameters.rank, "The Durbin-Watson test", "Use ljung_box_test.")
+    basis, weights = fit.design.matrix.take(rows) @ column_space(fit).unscaled.full_root(), fit.design.weights
     return basis if weights is None else basis * np.sqrt(weights[rows, None])
 
 
@@ -183,7 +181,7 @@ def ljung_box_test(
     sample.require(3)
     sample.require_spread()
     n, fitdf = sample.n, fitted if fitdf is None else check_count("fitdf", fitdf, least=0)
-    usual = 2 * seasonal[-1] if is_model(x) and (seasonal := getattr(x, "seasonal", None)) else 10
+    usual = 2 * period if isinstance(x, Results) and (period := x.assumptions.period) else 10
     lags = max(min(usual, n // 5), fitdf + 3 if fitdf else 1) if lags is None else check_count("lags", lags)
     if not fitdf < lags < n:
         raise ModelError(f"lags must be more than fitdf, {fitdf}, and less than the {n} values, not {lags}.")
@@ -207,6 +205,9 @@ def _series(x: object, data: object) -> tuple[FloatArray, str, int]:
         given = read(x, data=data)
         given.require_single()
         return given.numbers(), given.name, 0
-    name, fit = sample_or_residuals(x, data, least=3).name, as_regression(x, "ljung_box_test")
+    name, fit = sample_or_residuals(x, data, least=3).name, admit_regression(x, "tests of residuals")
+    if fit.assumptions.clusters:
+        raise ModelError("This fit has clusters, so its residuals are not one series. Take those of one cluster.")
+    fitted = fit.assumptions.serial_parameters
     with np.errstate(all="ignore"):
-        return fit._residual_series(), name, fit._serial_parameters
+        return fit.response.residual_series(with_gaps=fitted > 0), name, fitted

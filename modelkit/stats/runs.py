@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from modelkit.analysis.resampling import is_model
+from modelkit.analysis.gate import is_model
 from modelkit.errors import ModelError, check_flag, counted, listing, warn
 from modelkit.formula.factor import Factor
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray

@@ -68,6 +68,7 @@ def test_two_samples_are_drawn_apart():
     assert result._acceleration[0] == pytest.approx(np.sum(influence**3) / np.sum(influence**2) ** 1.5 / 6, rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:.*tied data:modelkit.ModelWarning")
 def test_a_frame_s_rows_stay_whole_and_a_series_of_results_is_matched_by_label():
     data = pd.DataFrame({"g": [*"aaaaabbbbbb"], "y": [1] * 5 + [2] * 6})
 
@@ -125,6 +126,7 @@ def test_too_few_replicates_for_the_level_are_warned_of():
         mk.bootstrap(X, np.mean, B=20).conf_int()
 
 
+@pytest.mark.filterwarnings("ignore:.*tied data:modelkit.ModelWarning")
 def test_a_constant_statistic_has_an_interval_of_one_point():
     result = mk.bootstrap([2.0] * 5, np.mean, B=99, se=np.std)
     for method in R["intervals"]:

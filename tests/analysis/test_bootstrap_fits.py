@@ -48,6 +48,7 @@ def sandwich_errors(residuals, groups):
         ("y ~ x", {"cov_type": "HAC", "lags": 2}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*does not trust:modelkit.ModelWarning")
 def test_solving_many_at_once_gives_the_replicates_of_refitting(kind, formula, options):
     fit = fitted(formula, **options)
     fast, slow = mk.bootstrap(fit, kind=kind, B=19, seed=1), one_by_one(fit, kind=kind, B=19, seed=1)
@@ -107,7 +108,7 @@ def test_random_effects_are_drawn_with_their_groups():
     assert groups.replicates.tolist() == [40] * 3
     parametric = mk.bootstrap(fit, kind="parametric", B=30, seed=1)
     assert_close(parametric.bse, fit.bse, rtol=0.35)  # with the fitted effects kept, the intercept's is half of it
-    with pytest.raises(mk.ModelError, match="lack the random effects"):
+    with pytest.raises(mk.ModelError, match="has random effects"):
         mk.bootstrap(fit, kind="wild")
 
 
@@ -178,7 +179,7 @@ def test_tasks_that_travel_by_pickle_give_the_answer_of_the_seed():
         (lambda: fitted("y ~ x"), {"kind": "exact"}, "mean or median"),
         (lambda: fitted("y ~ x"), {"sampler": np.sin}, "no sampler"),
         (lambda: fitted("y ~ x"), {"kind": "parametric", "block": 3}, "no use for block"),
-        (lambda: fitted("k ~ x", family="poisson"), {"kind": "residual"}, "no poisson response"),
+        (lambda: fitted("k ~ x", family="poisson"), {"kind": "residual"}, "has a poisson response"),
         (lambda: fitted("y ~ x", "rlm"), {"kind": "parametric"}, "no distribution"),
         (lambda: fitted("y ~ x", "quantreg", tau=0.8), {"kind": "wild"}, "median"),
         (lambda: fitted("y ~ x", "gee", groups="ragged"), {"kind": "residual"}, "unequal size"),

@@ -55,7 +55,9 @@ def test_gee_as_geepack():
     small = mk.update(model, ". ~ x")
     assert_table(mk.anova(model), WANTED["gee"])
     assert_table(mk.anova(small, model).to_frame()[1:], {"columns": WANTED["gee_nested"]["columns"]})
-    assert mk.compare(small, model).to_frame()["QIC"].tolist() == [small.qic, model.qic]
+    with pytest.warns(mk.ModelWarning, match="dispersion of 4.19, fit 1 ranks first"):
+        table = mk.compare(small, model).to_frame()
+    assert table["QIC"].tolist() == [small.qic, model.qic]
 
 
 def test_rlm_and_quantreg_as_car_and_quantreg():

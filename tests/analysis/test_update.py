@@ -24,8 +24,8 @@ def test_new_options_and_new_data():
         ({"data": DATA[:30]}, "Give weights= again"),
         ({"formula": DATA}, "Data is data="),
         ({"formula": ". ~ . + nothing"}, "nothing"),
-        ({"family": "poisson"}, "no option 'family'"),
-        ({"estimator": "glm"}, "keeps the estimator"),
+        ({"tau": 0.3}, "no option 'tau'"),
+        ({"estimator": "glmm"}, "Did you mean 'glm'"),
     ],
 )
 def test_refusals(options, message):

@@ -76,7 +76,6 @@ def test_numbers_as_ids_warn():
         (lambda: fit("y ~ kind + Error(id)", weights="time"), "takes no weights"),
         (lambda: mk.anova(fit("y ~ kind + Error(id)"), type=2), "only sequential"),
         (lambda: mk.drop1(fit("y ~ kind + Error(id)")), "one error term"),
-        (lambda: mk.marginal_means(fit("holed ~ kind + Error(id)"), "kind"), "balanced"),
     ],
 )
 def test_refusals(call, message):

@@ -29,7 +29,7 @@ def test_estimates_are_geepacks(r):
     assert_close([*fit.params, *fit.bse, fit.scale], [*r["params"], *r["robust"], r["scale"]], rtol=1e-6)
     assert_close(fit.correlation_params, r["alpha"], rtol=1e-6)
     # geepack's naive covariance changes with the unit of the weights, and its QIC leaves them out.
-    mean_weight = fit._outcome.weights.mean()
+    mean_weight = fit.response.outcome.weights.mean()
     assert_close(mk.update(fit, cov_type="naive").bse, np.sqrt(mean_weight) * np.array(r["naive"]), rtol=1e-6)
     if mean_weight == 1 and r["family"] != "Gamma":
         assert_close(fit.qic, r["qic"], rtol=1e-6)

@@ -71,7 +71,7 @@ def test_the_bootstrap_is_near_r_and_repeatable():
 @rough
 def test_bootstrapped_quantiles_share_their_resamples():
     process = rq("y ~ x", cov_type="boot", draws=20, seed=np.random.default_rng(1)).process([0.5, 0.52])
-    low, high = (fit._cov.root[1] for fit in process._fits)
+    low, high = (fit.parameters.cov.root[1] for fit in process._fits)
     assert np.corrcoef(low, high)[0, 1] > 0.8
     difference = np.diff(process.query("term == 'x'")["estimate"])[0]
     assert_close(process.equal_slopes().statistic, difference**2 / np.sum((high - low) ** 2))

@@ -38,7 +38,7 @@ def test_values_for_each_row(name):
     got, wanted = fits(name)
     assert_same_rows(got.fittedvalues, wanted.fittedvalues)
     assert_same_rows(got.resid, wanted.resid)
-    assert_same_rows(got.residuals(wanted._residual_kinds[-2]), wanted.residuals(wanted._residual_kinds[-2]))
+    assert_same_rows(got.residuals(wanted.response.kinds[-2]), wanted.residuals(wanted.response.kinds[-2]))
     assert_same_rows(got.predict(scale="link"), wanted.predict(scale="link"))
     assert_same_rows(got.predict_interval(alpha=0.1), wanted.predict_interval(alpha=0.1))
     new = rows()[["x", "z", "g"]].assign(x=lambda d: d.x / 2)

@@ -9,6 +9,8 @@ from modelkit.plugins import robust_covariance
 from modelkit.results.sandwich import sandwich
 from tests.support import assert_close, frame, r_answers
 
+pytestmark = pytest.mark.filterwarnings("ignore:There are only . clusters:modelkit.ModelWarning")
+
 R = r_answers("glm")
 DATA = frame(R["data"]).astype({"z": float})
 KINDS = {"HC0": {}, "HC1": {}, "HC2": {}, "HC3": {}, "cluster": {"groups": "id"}, "HAC": {"lags": 3}}

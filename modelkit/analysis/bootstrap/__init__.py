@@ -12,8 +12,8 @@ from modelkit.analysis.bootstrap.job import Job, gather
 from modelkit.analysis.bootstrap.linear import LeastSquaresJob
 from modelkit.analysis.bootstrap.results import Bootstrap
 from modelkit.analysis.bootstrap.samples import SampleScheme, sample_scheme
-from modelkit.analysis.fits import as_fit
-from modelkit.analysis.resampling import is_model, split_into_tasks
+from modelkit.analysis.gate import is_model
+from modelkit.analysis.resampling import split_into_tasks
 from modelkit.errors import ModelError, check_choice, check_count, warn
 from modelkit.numerics.arrays import require_memory
 from modelkit.results.regression import RegressionResults
@@ -70,7 +70,7 @@ def bootstrap(
     if is_model(data):
         if sampler is not None:
             raise ModelError("A fit needs no sampler: kind='parametric' draws from the fitted model.")
-        job = _fit_job(fit_scheme(as_fit(data, "bootstrap"), kind, block), statistic, se)
+        job = _fit_job(fit_scheme(data, kind, block), statistic, se)
     else:
         job = Job.of(_samples(data, kind, sampler, block), _required(statistic), se)
     require_memory(5 * count * len(job.names), f"Keeping {count:,} replicates", "Lower B, or give a smaller statistic.")
@@ -78,9 +78,10 @@ def bootstrap(
     with running(progress, executor):
         batch = gather(run_tasks(job, tasks, "Bootstrap"))
     batch.failures.require_enough(count)
-    for message in batch.failures.messages(count):
+    result = Bootstrap(_job=job, _batch=batch, _tasks=tasks, _progress=progress)
+    for message in result._doubts():
         warn(message)
-    return Bootstrap(_job=job, _batch=batch, _tasks=tasks, _progress=progress)
+    return result
 
 
 def _fit_job(scheme: FitScheme, statistic: Callable[..., Any] | None, se: Callable[..., Any] | None) -> Job:

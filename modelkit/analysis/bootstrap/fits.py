@@ -1,8 +1,7 @@
 """Resampling of a fit: its rows, its residuals, or its own distribution."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -10,23 +9,15 @@ import numpy as np
 import pandas as pd
 
 from modelkit.analysis.bootstrap.job import Scheme
-from modelkit.analysis.resampling import (
-    Blocks,
-    Clusters,
-    Units,
-    converged_refit,
-    has_distribution,
-    has_random_effects,
-    predicts_from_the_past,
-    units_of,
-    with_times,
-)
+from modelkit.analysis.gate import ability, admit
+from modelkit.analysis.resampling import Blocks, Clusters, Units, converged_refit, units_of, with_times
 from modelkit.errors import ModelError, listing
 from modelkit.formula.design import Design
 from modelkit.formula.values import Matrix
-from modelkit.numerics.arrays import FloatArray, IntArray
+from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
+from modelkit.results.abilities import Simulates
 from modelkit.results.base import Results
-from modelkit.results.generalised import GeneralisedResults
+from modelkit.results.hypotheses import scaled_null_space
 from modelkit.results.regression import RegressionResults
 
 
@@ -48,26 +39,39 @@ class FitScheme(Scheme):
         return (self._refit(self.design(draw), rng),)
 
     def independent_units(self) -> list[int]:
-        if isinstance(self.units, Blocks) or self.fit._dependence == "other":
+        if isinstance(self.units, Blocks) or self.fit.assumptions.dependence == "other":
             raise ModelError("BCa needs independent rows or clusters, which this fit lacks. Use method='percentile'.")
         return [self.units.count]
 
     def subset(self, sample: int, units: IntArray) -> tuple[Any, ...]:
         return (self._refit(self._timed.take(self.units.rows_of(units)), np.random.default_rng(0)),)
 
+    def explain_missing(self, arguments: tuple[Any, ...]) -> str:
+        again = arguments[0]
+        if not isinstance(again, RegressionResults) or again.parameters.hidden is None:
+            return super().explain_missing(arguments)
+        return (
+            f"{listing(again.params.index[again.parameters.aliased], 3)} could not be estimated, as when a level is "
+            "not drawn. Merge rare levels, keep the rows with kind='wild', 'residual' or 'parametric', or name the "
+            "coefficients that matter: statistic=lambda fit: fit.params['x']."
+        )
+
+    @property
+    def has_ties(self) -> bool:
+        """Only the estimates of a quantile are held by them."""
+        return self.fit.assumptions.quantile is not None
+
     def _refit(self, design: Design, rng: np.random.Generator) -> Results:
-        """If a level is lost, the coefficients of the other levels change their meaning, so the whole fit fails."""
-        fit, again = self.fit, converged_refit(self.fit, design, rng)
-        if isinstance(again, RegressionResults) and again._aliased.any() and isinstance(fit, RegressionResults):
-            lost = again.params.index[again.params.isna()].difference(fit.params.index[fit.params.isna()])
-            if len(lost):
-                raise ModelError(
-                    f"{listing(lost, 3)} could not be estimated, as when a level is not drawn. "
-                    "Merge rare levels, or keep the rows with kind='wild', 'residual' or 'parametric'."
-                )
-        if np.any(getattr(again, "_runaway", False)):
+        """If a level is lost, the coefficients of the other levels change their meaning, and so become NaN."""
+        again = converged_refit(self.fit, design, rng)
+        if not (isinstance(again, RegressionResults) and isinstance(self.fit, RegressionResults)):
+            return again
+        if again.assumptions.separated:
             raise ModelError("The predictors separate the response, so some estimates are infinite.")
-        return again
+        if again.parameters.rank >= self.fit.parameters.rank:
+            return again
+        lost = again.parameters.from_columns(1.0 * (_undetermined(again) & ~_undetermined(self.fit))[None])[0] != 0
+        return replace(again, parameters=replace(again.parameters, hidden=lost | again.parameters.aliased))
 
     @cached_property
     def _timed(self) -> Design:
@@ -111,7 +115,7 @@ class NewResponses(FitScheme):
         return f"{self.kind.upper()} BOOTSTRAP"
 
     def design(self, draw: FloatArray) -> Design:
-        design, response = self.fit.design, self.fit._observed.copy()
+        design, response = self.fit.design, self.fit.response.observed.copy()
         response[self.units.rows] = draw
         if isinstance(design.response, Matrix) and len(design.response.suffixes) == 2:  # cbind(successes, failures)
             trials = design.response.values.sum(axis=1)
@@ -125,11 +129,11 @@ class NewResponses(FitScheme):
 
     @cached_property
     def _means(self) -> FloatArray:
-        return self.fit._mu[self.units.rows]
+        return self.fit.response.mu[self.units.rows]
 
     @cached_property
     def _residuals(self) -> FloatArray:
-        return self.fit._observed[self.units.rows] - self._means
+        return self.fit.response.observed[self.units.rows] - self._means
 
 
 @dataclass(frozen=True)
@@ -143,8 +147,8 @@ class Parametric(NewResponses):
         return f"{self._model} Drawn: responses from the fitted model."
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
-        draw: Callable[[np.random.Generator], FloatArray] = getattr(self.fit, "_draw_anew", self.fit._draw)
-        return draw(rng)[self.units.rows]
+        simulates = ability(self.fit, Simulates)
+        return (simulates.draw_anew or simulates.draw)(rng)[self.units.rows]
 
 
 @dataclass(frozen=True)
@@ -175,14 +179,14 @@ class Residual(NewResponses):
     @cached_property
     def _spread(self) -> FloatArray:
         with np.errstate(all="ignore"):
-            variance = self.fit._noise_variance(self.fit.design)
+            variance = self.fit.response.noise_variance(self.fit.design)
         return np.sqrt(variance[self.units.rows]) if isinstance(variance, np.ndarray) else np.ones(len(self._means))
 
     @cached_property
     def _pool(self) -> FloatArray:
         """In the order of the design. A mean needs errors that average 0; a quantile's must stay where they are."""
         pool, scaled = np.zeros(self.fit.design.n), self._residuals / self._spread
-        is_a_mean = isinstance(self.fit, GeneralisedResults) or has_distribution(self.fit)
+        is_a_mean = self.fit.predictor.family or self.fit.find(Simulates)
         pool[self.units.rows] = scaled - scaled.mean() if is_a_mean else scaled
         return pool
 
@@ -196,7 +200,7 @@ FIT_KINDS = ("pairs", *_NEW_RESPONSES)
 
 def estimates(fit: Results) -> "pd.Series[Any]":
     if isinstance(fit, RegressionResults):
-        if not fit._names:
+        if not fit.parameters.names:
             raise ModelError("The fit has no coefficients. Say what to bootstrap: statistic=lambda fit: ...")
         return fit.params
     table = fit.tidy()
@@ -209,44 +213,27 @@ def standard_errors(fit: RegressionResults) -> "pd.Series[Any]":
     return fit.bse
 
 
-def fit_scheme(fit: Results, kind: str | None, block: object) -> FitScheme:
-    name, rows_can_move = fit.estimator.name, fit._dependence != "other"
-    kind = kind or ("pairs" if rows_can_move and not predicts_from_the_past(fit) else "parametric")
+def fit_scheme(fit: object, kind: str | None, block: object) -> FitScheme:
     if kind == "exact":
         raise ModelError(f"kind='exact' is for the mean or median of a sample. A fit takes {listing(FIT_KINDS)}.")
     if kind == "parametric" and block is not None:
         raise ModelError("The parametric bootstrap draws from the fitted model, so it has no use for block.")
-    if kind != "parametric" and not rows_can_move:
-        raise ModelError(
-            f"The rows of this {name} fit depend on each other in a way that kind={kind!r} would destroy. "
-            "Use kind='parametric'."
-        )
-    units = units_of(fit, block)
+    caller = "bootstrap" if kind is None else f"bootstrap with kind={kind!r}"
+    kind = kind or ("parametric" if isinstance(fit, Results) and fit.assumptions.dependence == "other" else "pairs")
+    admitted = admit(fit, f"{kind} bootstrap", caller)
+    if kind == "parametric" and block is not None:
+        raise ModelError("This fit's rows cannot be drawn, so bootstrap has no use for block.")
+    units = units_of(admitted, block)
     if units.count < 2 and kind != "parametric":
         raise ModelError(f"The bootstrap needs at least 2 {units.noun}s to draw from, and the fit has 1.")
-    if kind == "pairs":
-        return Pairs(fit, units)
-    if not isinstance(fit, RegressionResults):
-        raise ModelError(f"kind={kind!r} needs a regression, which this fit by {name} is not. Use kind='pairs'.")
-    if kind != "parametric":
-        _check_residuals(fit, kind, units)
-    elif np.isnan(fit.scale):
-        raise ModelError("The fit has no residual degrees of freedom, and so no variance to draw with.")
-    return _NEW_RESPONSES[kind](fit, units)
-
-
-def _check_residuals(fit: RegressionResults, kind: str, units: Units) -> None:
-    if isinstance(fit, GeneralisedResults) and fit.family.name != "gaussian":
-        raise ModelError(
-            f"A mean plus another residual is no {fit.family.name} response. Use kind='pairs' or 'parametric'."
-        )
-    if predicts_from_the_past(fit):
-        raise ModelError("Each fitted value rests on earlier responses, so they cannot be kept. Use kind='parametric'.")
-    if has_random_effects(fit):
-        raise ModelError("The residuals lack the random effects, which vary too. Use kind='pairs' or 'parametric'.")
-    if fit.df_resid <= 0 or not fit._residuals("response").any():
-        raise ModelError("The fit passes through its data, so there are no residuals to draw.")
-    if kind == "wild" and getattr(fit.estimator, "tau", 0.5) != 0.5:
-        raise ModelError("Random signs would move a quantile to the median. Use kind='pairs' or 'residual'.")
     if kind == "residual" and isinstance(units, Clusters) and np.ptp(units.sizes):
         raise ModelError("Clusters of unequal size cannot swap their residuals. Use kind='wild' or 'pairs'.")
+    if kind == "pairs":
+        return Pairs(admitted, units)
+    assert isinstance(admitted, RegressionResults)
+    return _NEW_RESPONSES[kind](admitted, units)
+
+
+def _undetermined(fit: RegressionResults) -> BoolArray:
+    """The columns whose coefficients the rows do not determine."""
+    return np.asarray(scaled_null_space(fit)[0].any(axis=1))

@@ -15,7 +15,7 @@ from scipy import fft, special
 from modelkit.analysis.bootstrap.job import Job
 from modelkit.analysis.bootstrap.results import BootstrapDistribution
 from modelkit.analysis.bootstrap.samples import SampleScheme
-from modelkit.errors import ModelError
+from modelkit.errors import ModelError, warn
 from modelkit.numerics.arrays import FloatArray
 from modelkit.report.display import Display, Paragraph
 
@@ -67,7 +67,21 @@ class IdealBootstrap(BootstrapDistribution):
 
     def _parts(self) -> list[Display | str]:
         about = f"The {'mean' if self._is_mean else 'median'} over all resamples. {self._job.scheme.description}"
-        return ["IDEAL NONPARAMETRIC BOOTSTRAP", "", Paragraph(about), "", self._table()]
+        warnings = [Paragraph(f"Warning: {message}") for message in self._doubts()]
+        return [
+            "IDEAL NONPARAMETRIC BOOTSTRAP",
+            "",
+            Paragraph(about),
+            "",
+            self._table(),
+            *[""] * len(warnings),
+            *warnings,
+        ]
+
+    def _doubts(self) -> list[str]:
+        if self._is_mean:
+            return [] if self._sample.std() else self._doubt_about_ties(self._job.estimate[None])
+        return self._doubt_about_ties(self._law[0][:, None], self._law[1])
 
 
 def ideal_bootstrap(scheme: SampleScheme, statistic: Callable[..., Any]) -> IdealBootstrap:
@@ -76,7 +90,10 @@ def ideal_bootstrap(scheme: SampleScheme, statistic: Callable[..., Any]) -> Idea
         raise ModelError("kind='exact' is for np.mean or np.median of one sample. Leave it out to simulate.")
     if sample.dtype.kind not in "biuf" or np.isinf(values := np.asarray(sample, dtype=float)).any():
         raise ModelError("kind='exact' needs a sample of finite numbers.")
-    return IdealBootstrap(_job=Job.of(scheme, statistic, None), _sample=values, _is_mean=statistic in MEANS)
+    result = IdealBootstrap(_job=Job.of(scheme, statistic, None), _sample=values, _is_mean=statistic in MEANS)
+    for message in result._doubts():
+        warn(message)
+    return result
 
 
 def _law_of_median(sample: FloatArray) -> tuple[FloatArray, FloatArray]:

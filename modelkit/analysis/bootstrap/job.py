@@ -12,6 +12,7 @@ import pandas as pd
 from modelkit.analysis.resampling import Failures, Task
 from modelkit.errors import ModelError, collect_warnings
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
+from modelkit.results.base import Results
 from modelkit.runtime import run_tasks
 
 JACKKNIFE_GROUPS = 200  # a larger sample is left out a random 200th at a time
@@ -49,6 +50,15 @@ class Scheme(ABC):
     @abstractmethod
     def subset(self, sample: int, units: IntArray) -> tuple[Any, ...]:
         """For the jackknife: the data with only these units of one sample."""
+
+    @property
+    @abstractmethod
+    def has_ties(self) -> bool:
+        """Whether ties in the data may hold a statistic in place."""
+
+    def explain_missing(self, arguments: tuple[Any, ...]) -> str:
+        """Why the statistic has no value on this data set."""
+        return "The statistic was missing or infinite."
 
 
 class Batch(NamedTuple):
@@ -131,7 +141,7 @@ class Job:
     def _value(self, arguments: tuple[Any, ...]) -> FloatArray:
         values = self._vector(self.statistic(*arguments))
         if not np.isfinite(values[self.defined]).all():
-            raise ModelError("The statistic was missing or infinite.")
+            raise ModelError(self.scheme.explain_missing(arguments))
         return np.where(self.defined, values, np.nan)
 
     def acceleration(self) -> FloatArray:
@@ -158,7 +168,7 @@ class Job:
 
 
 def _copied(argument: Any) -> Any:
-    return argument.copy() if hasattr(argument, "copy") else argument
+    return argument if isinstance(argument, Results) else argument.copy()
 
 
 def _as_vector(result: Any, labels: "pd.Index[Any] | None") -> FloatArray:

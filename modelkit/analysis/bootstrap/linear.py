@@ -22,7 +22,7 @@ class LeastSquaresJob(Job):
         if refits is None:
             return job
         fit = refits.fit
-        is_classical = np.array_equal(fit._cov.root, fit._solution.unscaled.scaled(fit.scale).root)
+        is_classical = np.array_equal(fit.parameters.cov.root, refits.solution.unscaled.scaled(fit.scale).root)
         return LeastSquaresJob(
             **vars(job if is_classical and not refits.is_wide else replace(job, se=None)), refits=refits
         )
@@ -51,10 +51,10 @@ class LeastSquaresJob(Job):
 
     def _for_responses(self, draws: list[FloatArray]) -> Batch:
         refits, basis = self.refits, self.refits.joined[:, :-1]
-        errors = (np.array(draws) - refits.fit._mu[refits.units.rows]) * refits.root_weights
+        errors = (np.array(draws) - refits.fit.response.mu[refits.units.rows]) * refits.root_weights
         steps = errors @ basis
         scales = np.sum((errors - steps @ basis.T) ** 2, axis=1) / refits.fit.df_resid
-        return self._batch(steps, np.outer(scales, refits.fit._solution.unscaled.variances()))
+        return self._batch(steps, np.outer(scales, refits.solution.unscaled.variances()))
 
     def _batch(self, steps: FloatArray, variances: FloatArray | None) -> Batch:
         errors = None if self.se is None or variances is None else np.where(self.defined, np.sqrt(variances), np.nan)

@@ -11,7 +11,7 @@ from scipy import special
 
 from modelkit.analysis.bootstrap.job import Batch, Job, gather
 from modelkit.analysis.resampling import Task
-from modelkit.errors import ModelError, check_alpha, check_choice, collect_warnings, did_you_mean, listing, warn
+from modelkit.errors import ModelError, Notice, check_alpha, check_choice, collect_warnings, did_you_mean, listing, warn
 from modelkit.numerics.arrays import FloatArray
 from modelkit.plots.samples import replicate_histogram
 from modelkit.plots.style import one_panel, panels
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 METHODS = ("percentile", "basic", "normal", "bca", "t")
 MOST_PANELS = 12
+MOSTLY = 0.75  # the share of resamples that may repeat the estimate; a maximum does so in 63% even without ties
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -110,6 +111,20 @@ class BootstrapDistribution(Composite):
     def _values(self, position: int) -> tuple[FloatArray, FloatArray | None]:
         """The values that one θ* takes, with their probabilities unless those are equal."""
 
+    def _doubt_about_ties(self, values: FloatArray, probabilities: FloatArray | None = None) -> list[str]:
+        """Among ties, a statistic such as the median hardly moves, however uncertain it is."""
+        stays = np.abs(values - self._job.estimate) <= 1e-12 * np.abs(self._job.estimate)
+        shares = np.average(stays, axis=0, weights=probabilities)
+        if not ((stuck := np.flatnonzero(shares > MOSTLY)).size and self._job.scheme.has_ties):
+            return []
+        what = "The statistic" + f" ({listing(self._job.names[j] for j in stuck)})" * (not self._job.is_scalar)
+        message = (
+            f"{what} keeps its value in {shares[stuck].min():.0%} of the resamples, as happens with tied data, so the "
+            "standard error is near zero and the interval too narrow. Use a statistic that ties do not hold, such as "
+            "the mean."
+        )
+        return [Notice.of(message, "tied-resamples")]
+
     def _shaped(self, values: FloatArray) -> Any:
         return float(values[0]) if self._job.is_scalar else pd.Series(values, self._job.names, copy=True)
 
@@ -139,9 +154,13 @@ class Bootstrap(BootstrapDistribution):
 
     def _parts(self) -> list[Display | str]:
         scheme, total = self._job.scheme, len(self._batch.values) + self.n_failed
-        warnings = [Paragraph(f"Warning: {message}") for message in self._batch.failures.messages(total)]
+        warnings = [Paragraph(f"Warning: {message}") for message in self._doubts()]
         about = Paragraph(f"{total} replicates. {scheme.description}")
         return [scheme.title, "", about, "", self._table(), *[""] * len(warnings), *warnings]
+
+    def _doubts(self) -> list[str]:
+        values = self._batch.values
+        return [*self._batch.failures.messages(len(values) + self.n_failed), *self._doubt_about_ties(values)]
 
     @cached_property
     def _moments(self) -> tuple[FloatArray, FloatArray]:
@@ -200,7 +219,10 @@ def order_quantiles(values: FloatArray, levels: FloatArray) -> FloatArray:
     count = len(values)
     ranks = np.round((count + 1) * np.nan_to_num(levels, nan=0.5), 9)
     if ((ranks < 1) | (ranks > count)).any():
-        warn(f"{count} replicates are too few for this interval, which ends at the most extreme of them. Raise B.")
+        warn(
+            f"{count} replicates are too few for this interval, which ends at the most extreme of them. Raise B.",
+            "few-replicates",
+        )
     ranks = np.clip(ranks, 1, count)
     below, above = np.floor(ranks).astype(int), np.ceil(ranks).astype(int)
     z, z_below, z_above = (special.ndtri(rank / (count + 1)) for rank in (ranks, below, above))

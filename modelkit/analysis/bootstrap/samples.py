@@ -1,6 +1,6 @@
 """Resampling of samples and frames."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +37,11 @@ class SampleScheme(Scheme):
     @property
     def _is_series(self) -> bool:
         return isinstance(self.units[0], Blocks)
+
+    @property
+    def has_ties(self) -> bool:
+        frames = [pd.DataFrame(np.reshape(x, (len(x), -1)) if isinstance(x, np.ndarray) else x) for x in self.samples]
+        return any(column.duplicated().any() for frame in frames for _, column in frame.select_dtypes("number").items())
 
     def original(self) -> tuple[Any, ...]:
         return tuple(sample.copy() for sample in self.samples)
@@ -95,11 +100,11 @@ def sample_scheme(
 def _own_copy(sample: Any) -> Any:
     if isinstance(sample, pd.Series):
         return sample.copy()
-    if isinstance(sample, Mapping) or hasattr(sample, "columns"):
+    if isinstance(sample, Mapping) or "columns" in dir(sample):
         return as_pandas(sample).reset_index(drop=True).copy()
     if isinstance(sample, list) and sample and all(isinstance(item, np.ndarray | pd.Series) for item in sample):
         raise ModelError("A list of arrays is ambiguous. Pass samples as a tuple, (x, y), or rows as one 2-D array.")
-    if not pd.api.types.is_list_like(sample, allow_sets=False) or not hasattr(sample, "__len__"):
+    if not pd.api.types.is_list_like(sample, allow_sets=False) or not isinstance(sample, Sized):
         raise ModelError(f"bootstrap takes a sample, a tuple of samples, a frame or a fit, not {sample!r:.60}.")
     try:
         values = np.array(sample)

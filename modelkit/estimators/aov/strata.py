@@ -35,10 +35,10 @@ class Stratum:
 
 def analyse_strata(pooled: LinearResults) -> tuple[tuple[Stratum, ...], FloatArray]:
     """The strata of a fit that has ignored them, and the residuals of the lowest one that has any."""
-    design, kept = pooled.design, np.flatnonzero(~pooled._aliased)
+    design, kept = pooled.design, np.flatnonzero(~pooled.parameters.aliased)
     require_memory(6 * design.n * (len(kept) + 1), "A fit with Error()", "Use fewer terms or levels.")
     projections = error_projections(design)
-    matrix, y = design.matrix.select(~pooled._aliased), design.y_less_offset
+    matrix, y = design.matrix.select(~pooled.parameters.aliased), design.y_less_offset
     centred = INTERCEPT in projections  # then only the first stratum knows the origins
     basis, triangle = linalg.qr(matrix.to_array(centred=centred), mode="economic", overwrite_a=True)
     remainder = np.column_stack([basis, y - y.mean() if centred else y])

@@ -18,6 +18,7 @@ from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.model_matrix import ModelMatrix
 from modelkit.results.estimator import Abilities, Estimator
+from modelkit.results.parameters import MEAN, ParameterBlock, Parameters
 from modelkit.timeseries import selection
 from modelkit.timeseries.estimation import Estimate, covariance_root, maximise
 from modelkit.timeseries.likelihood import ArimaLikelihood
@@ -57,7 +58,7 @@ class Arima(Estimator):
             ("y ~ x", {"order": (1, 1, 1), "seasonal": (1, 0, 0, 4), "time": "day"}),
         ),
     )
-    _instead: ClassVar = {
+    other_spellings: ClassVar = {
         **dict.fromkeys(("xreg", "exog"), "the formula for regressors, as in 'y ~ x'"),
         **dict.fromkeys(("trend", "include_mean"), "the formula: 'y ~ 0' has no mean, and 'y ~ t' a trend or drift"),
         **dict.fromkeys(("period", "frequency"), "seasonal=(P, D, Q, period)"),
@@ -106,8 +107,7 @@ class Arima(Estimator):
             converged=estimate.converged,
             df_resid=likelihood.n - order.count - likelihood.rank,
             scale=likelihood.variance(estimate.profile),
-            _coef=coef[shown],
-            _cov=Covariance(root[shown]),
+            parameters=_parameters(design, order, constant, coef[shown], Covariance(root[shown])),
             _order=order,
             _timeline=timeline,
             _llf=estimate.llf,
@@ -145,6 +145,16 @@ class Arima(Estimator):
                     likelihoods = {"drift": drifting, **likelihoods}
         estimate = selection.search(list(likelihoods.values()), order, searches_season)
         return estimate, next(name for name, likelihood in likelihoods.items() if likelihood is estimate.likelihood)
+
+
+def _parameters(design: Design, order: Order, constant: str | None, coef: FloatArray, cov: Covariance) -> Parameters:
+    """The ARMA coefficients, then any constant and the regressors. A differenced intercept has no place among them."""
+    regressors = design.names[int(design.formula.intercept) :]
+    places = np.arange(len(coef) - design.matrix.p, len(coef))
+    if design.formula.intercept and constant != "intercept":
+        places[0] = -1
+    blocks = ParameterBlock("arma", order.names), ParameterBlock(MEAN, [*filter(None, [constant]), *regressors])
+    return Parameters(blocks=blocks, estimates=coef, cov=cov, places=places)
 
 
 def _own_constant(design: Design, order: Order) -> str | None:

@@ -117,7 +117,7 @@ class KernelDensity(Estimator):
         factors=False,
         examples=(("~ x", {}), ("~ x", {"kernel": "biweight", "bandwidth": "sj"}), ("~ x", {"kernel": "histogram"})),
     )
-    _instead: ClassVar = {"bw": "bandwidth="}
+    other_spellings: ClassVar = {"bw": "bandwidth="}
 
     def check_options(self) -> None:
         self._choose("kernel", [*KERNELS, "histogram"])

@@ -100,7 +100,8 @@ class DirichletProcessMixture(Estimator):
         if not (converged := split_rhat(llfs) < LARGEST_RHAT):
             warn(
                 f"The chain did not converge: its two halves differ in log likelihood (R-hat {split_rhat(llfs):.2f}). "
-                "Raise burnin and draws."
+                "Raise burnin and draws.",
+                "not-converged",
             )
         means = np.concatenate([draw.normals.means for draw in draws])
         covariances = np.concatenate([draw.normals.covariances for draw in draws])

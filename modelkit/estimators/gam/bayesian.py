@@ -1,15 +1,15 @@
 """Fit an additive model by MCMC or by INLA."""
 
+import itertools
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from modelkit.errors import counted, warn
-from modelkit.estimators.gam.credible import BayesianAdditiveResults
+from modelkit.estimators.gam.credible import BayesianAdditiveResults, Inference
+from modelkit.estimators.gam.options import AdditiveOptions
 from modelkit.estimators.gam.posterior_checks import check_posterior, warn_of_tiny_groups
-from modelkit.estimators.gam.priors import SCALE, Priors, principal_axes
+from modelkit.estimators.gam.priors import Priors, principal_axes
 from modelkit.estimators.gam.structure import Structure, assemble, require_rows
 from modelkit.families.family import Family
 from modelkit.formula.design import Design
@@ -20,92 +20,83 @@ from modelkit.latent.mcmc import Bridge, Target, sample_latent
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.covariance import Covariance
 from modelkit.numerics.marginals import LARGEST_SKEWNESS, Marginals
-from modelkit.results.posterior import SampledResults, parameter_names
+from modelkit.results.posterior import PosteriorParameters, SampledParameters, parameter_names
+from modelkit.results.storage import remember
 from modelkit.runtime import generator
 from modelkit.smooths.spec import Spec
-
-if TYPE_CHECKING:
-    from modelkit.estimators.gam.estimator import AdditiveModel
 
 CHAINS, DRAWS, BURNIN = 4, 1000, 250
 ROUGH_MARGINAL = 0.2  # a Monte Carlo error in log_marginal that deserves a warning
 
 
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class McmcResults(SampledResults, BayesianAdditiveResults):
+@dataclass(frozen=True, eq=False)
+class _Sampled:
     """The posterior of an additive model, as draws."""
 
-    _kept: FloatArray  # the engine's coefficients, a row for each draw that was kept
-    _thinning: int
-    _bridge: Bridge
+    psi: FloatArray
+    kept: FloatArray  # the engine's coefficients, a row for each draw that was kept
+    scales: FloatArray
+    has_every_draw: bool
+    bridge: Bridge
+    chain_line: str
 
-    @property
-    def draws(self) -> dict[str, FloatArray]:
-        """Arrays by chain and draw, as ArviZ takes them: one for each row of `posterior`.
+    def marginals(self, columns: Columns) -> Marginals:
+        return Marginals.evenly((columns @ self.kept.T).T)
 
-        Unless the draws of a large model were thinned, "effect of <term>" also has the term at the points of `effect`.
-        """
-        draws, structure = super().draws, self._structure
-        for j, term in enumerate(structure.terms if self._thinning == 1 else ()):
-            columns = self._term_columns(j, term.basis.grid(term.values(self.design.inputs)))
-            draws[f"effect of {term.label}"] = self._marginals(columns).means.reshape(*self._samples.shape[:2], -1)
-        return draws
+    def draw(self, rng: np.random.Generator) -> tuple[FloatArray, float]:
+        j = rng.integers(len(self.kept))
+        return self.kept[j], float(self.scales[j])
 
-    @property
     def log_marginal(self) -> float:
-        """log p(y), by bridge sampling. A flat prior counts as a density of 1; see `bayes_factor`."""
         with np.errstate(all="ignore"):
-            value, error = self._bridge.estimate
+            value, error = self.bridge.estimate
         if error > ROUGH_MARGINAL:
-            warn(f"The log marginal likelihood of {self.formula} has a Monte Carlo error of at least {error:.1g}.")
-        return value + self._log_jacobian
+            warn(f"The log marginal likelihood has a Monte Carlo error of at least {error:.1g}.", "monte-carlo-error")
+        return value
 
-    def _marginals(self, columns: Columns) -> Marginals:
-        return Marginals.evenly((columns @ self._kept.T).T)
+    def lines(self) -> list[str]:
+        thinned = f"To bound memory, intervals of effects and predictions, DIC and WAIC use {len(self.kept)} draws"
+        return [self.chain_line] if self.has_every_draw else [self.chain_line, thinned]
 
-    def _draw_latent(self, rng: np.random.Generator) -> tuple[FloatArray, float]:
-        j = rng.integers(len(self._kept))
-        return self._kept[j], float(self._component_variances[SCALE][j, 0])
 
-    def _method_lines(self) -> list[str]:
-        thinned = f"To bound memory, intervals of effects and predictions, DIC and WAIC use {len(self._kept)} draws"
-        return [f"MCMC: {self._chain_line()}", *[thinned] * (self._thinning > 1)]
+@dataclass(frozen=True, eq=False)
+class _Integrated:
+    """The same, by integrated nested Laplace approximations."""
+
+    integral: Integral
+    has_every_draw = False
+
+    @property
+    def psi(self) -> FloatArray:
+        return self.integral.latent.psi
+
+    def marginals(self, columns: Columns) -> Marginals:
+        return self.integral.latent.marginals(columns)
+
+    def draw(self, rng: np.random.Generator) -> tuple[FloatArray, float]:
+        return self.integral.latent.draw(rng)
+
+    def log_marginal(self) -> float:
+        return self.integral.log_marginal
+
+    def lines(self) -> list[str]:
+        if not self.psi.size:
+            return ["INLA: no variances to integrate over"]
+        return [f"INLA: {self.integral.design} of {counted(len(self.psi), 'point')}"]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class InlaResults(BayesianAdditiveResults):
-    """The posterior of an additive model, by integrated nested Laplace approximations."""
+class _IntegratedParameters(PosteriorParameters):
+    coefficients: Marginals
+    integral: Integral
 
-    _integral: Integral
+    def moments(self) -> tuple[FloatArray, FloatArray]:
+        means, sds = np.reshape([margin.variance_moments() for margin in self.integral.margins], (-1, 2)).T
+        return np.append(self.coefficients.mean, means), np.append(self.coefficients.sd, sds)
 
-    @property
-    def log_marginal(self) -> float:
-        """log p(y), by the same integration. A flat prior counts as a density of 1; see `bayes_factor`."""
-        return self._integral.log_marginal + self._log_jacobian
-
-    def _marginals(self, columns: Columns) -> Marginals:
-        return self._integral.latent.marginals(columns)
-
-    def _draw_latent(self, rng: np.random.Generator) -> tuple[FloatArray, float]:
-        return self._integral.latent.draw(rng)
-
-    @cached_property
-    def _coefficients(self) -> Marginals:
-        shifted = self._integral.coefficients.shifted(self._structure.parametric(self._priors.shift))
-        return shifted.part(slice(None), np.flatnonzero(~self._aliased))
-
-    def _moments_of_parameters(self) -> tuple[FloatArray, FloatArray]:
-        means, sds = np.reshape([margin.variance_moments() for margin in self._integral.margins], (-1, 2)).T
-        return np.append(self._coefficients.mean, means), np.append(self._coefficients.sd, sds)
-
-    def _quantiles(self, probabilities: FloatArray) -> FloatArray:
-        variances = [np.exp(-margin.quantiles(1 - probabilities)) for margin in self._integral.margins]
-        return np.column_stack([self._coefficients.quantiles(probabilities), *variances])
-
-    def _method_lines(self) -> list[str]:
-        if not self._psi.size:
-            return ["INLA: no variances to integrate over"]
-        return [f"INLA: {self._integral.design} of {counted(len(self._psi), 'point')}"]
+    def quantiles(self, probabilities: FloatArray) -> FloatArray:
+        variances = [np.exp(-margin.quantiles(1 - probabilities)) for margin in self.integral.margins]
+        return np.column_stack([self.coefficients.quantiles(probabilities), *variances])
 
 
 @dataclass(frozen=True)
@@ -113,38 +104,48 @@ class _Problem:
     """What both methods start from."""
 
     design: Design
-    options: "AdditiveModel"
+    options: AdditiveOptions
     structure: Structure
     priors: Priors
     posterior: Hyperposterior
     peaks: list[Point]
 
-    def fields(self, mean: FloatArray, cov: Covariance, variance_means: FloatArray) -> dict[str, Any]:
-        """From the means of the engine's coefficients and of exp(−ψ), and the parametric coefficients' covariance."""
-        structure, model, latent = self.structure, self.posterior.model, mean + self.priors.shift
-        *variances, scale = self.posterior.variances(-np.log(variance_means)[None])[0]
-        names = [name for name, aliased in zip(self.design.names, structure.aliased, strict=True) if not aliased]
-        return {
-            "design": self.design,
-            "estimator": self.options,
-            "family": model.family,
-            "df_resid": model.saturated.n - self.peaks[0].laplace.edf,
-            "scale": float(scale),
-            "_outcome": model.outcome,
-            "_coef": np.where(structure.aliased, np.nan, structure.parametric(latent)),
-            "_cov": cov,
-            "_structure": structure,
-            "_latent": latent,
-            "_fitted_eta": model.eta(mean),
-            "_variances": np.array(variances[self.priors.coefficients is not None :]),
-            "_posterior_names": parameter_names(names, list(self.priors.gammas)),
-            "_priors": self.priors,
-            "_hyperposterior": self.posterior,
-        }
+    def coefficients(self, mean: FloatArray) -> FloatArray:
+        """The model matrix's, from the engine's."""
+        return np.where(self.structure.aliased, np.nan, self.structure.parametric(mean + self.priors.shift))
+
+    @property
+    def unknowns(self) -> list[str]:
+        names = list(itertools.compress(self.design.names, ~self.structure.aliased))
+        return parameter_names(names, list(self.priors.gammas))
+
+    def results(
+        self, parameters: PosteriorParameters, inference: Inference, mean: FloatArray, variances: FloatArray, ok: bool
+    ) -> BayesianAdditiveResults:
+        """From the means of the engine's coefficients and of exp(−ψ), and from whether the method converged."""
+        model = self.posterior.model
+        *of_terms, scale = self.posterior.variances(-np.log(variances)[None])[0]
+        fit = BayesianAdditiveResults(
+            design=self.design,
+            estimator=self.options,
+            converged=ok,
+            family=model.family,
+            df_resid=model.saturated.n - self.peaks[0].laplace.edf,
+            scale=float(scale),
+            parameters=parameters,
+            _structure=self.structure,
+            _latent=mean + self.priors.shift,
+            _variances=np.array(of_terms[self.priors.coefficients is not None :]),
+            _priors=self.priors,
+            _hyperposterior=self.posterior,
+            _inference=inference,
+        )
+        remember(fit.response, outcome=model.outcome, eta=model.eta(mean))
+        return fit
 
 
 def fit_posterior(
-    design: Design, options: "AdditiveModel", specs: list[Spec], family: Family
+    design: Design, options: AdditiveOptions, specs: list[Spec], family: Family
 ) -> BayesianAdditiveResults:
     basis = principal_axes(design.basis()) if options.coef_prior else design.basis()
     structure, model = assemble(design, specs, family, basis)
@@ -160,22 +161,28 @@ def fit_posterior(
     return _integrate(problem, converged)
 
 
-def _integrate(problem: _Problem, converged: bool) -> InlaResults:
+def _integrate(problem: _Problem, converged: bool) -> BayesianAdditiveResults:
     integral = integrate(problem.peaks, problem.structure.transform)
     skewness = integral.coefficients.skewness
     if skewness is not None and np.abs(skewness).max(initial=0) > LARGEST_SKEWNESS:
         name = problem.design.names[int(np.abs(skewness).argmax())]
         warn(f"The posterior of {name} is too skewed for INLA, as with very few events. Use method='MCMC'.")
     variance_means = np.array([margin.variance_moments()[0] for margin in integral.margins])
-    return InlaResults(
-        **problem.fields(integral.latent.mean, integral.covariance, variance_means),
-        converged=converged and problem.peaks[0].laplace.mode.converged,
-        _psi=integral.latent.psi,
-        _integral=integral,
+    mean, structure = integral.latent.mean, problem.structure
+    shifted = integral.coefficients.shifted(structure.parametric(problem.priors.shift))
+    parameters = _IntegratedParameters.of(
+        problem.design,
+        problem.coefficients(mean),
+        integral.covariance,
+        unknowns=problem.unknowns,
+        coefficients=shifted.part(slice(None), np.flatnonzero(~structure.aliased)),
+        integral=integral,
     )
+    converged = converged and problem.peaks[0].laplace.mode.converged
+    return problem.results(parameters, _Integrated(integral), mean, variance_means, converged)
 
 
-def _sample(problem: _Problem) -> McmcResults:
+def _sample(problem: _Problem) -> BayesianAdditiveResults:
     options, structure, target = problem.options, problem.structure, Target.around(problem.peaks)
     count, draws, rng = options.chains or CHAINS, options.draws or DRAWS, generator(options.seed)
     width = len(structure.transform) + len(problem.priors.gammas)
@@ -189,11 +196,12 @@ def _sample(problem: _Problem) -> McmcResults:
     deviations = np.vstack(parametric) - mean[structure.layout.positions[0]]
     cov = Covariance.from_matrix(deviations.T @ deviations / (len(deviations) - 1)).transformed(structure.transform)
     coefficients = np.array(parametric) @ structure.transform.T + structure.parametric(problem.priors.shift)
-    return McmcResults(
-        **problem.fields(mean, cov, variances.mean(axis=(0, 1))),
-        _psi=np.vstack([chain[::thinning] for chain in psi]),
-        _samples=np.concatenate([coefficients[:, :, ~structure.aliased], variances], axis=2),
-        _kept=latent,
-        _thinning=thinning,
-        _bridge=Bridge(target, np.vstack(u), np.hstack(log_targets), int(rng.integers(2**63))),
-    )._judged()
+    samples = np.concatenate([coefficients[:, :, ~structure.aliased], variances], axis=2)
+    parameters = SampledParameters.of(
+        problem.design, problem.coefficients(mean), cov, unknowns=problem.unknowns, samples=samples
+    )
+    kept_psi = np.vstack([chain[::thinning] for chain in psi])
+    bridge = Bridge(target, np.vstack(u), np.hstack(log_targets), int(rng.integers(2**63)))
+    scales = problem.posterior.variances(kept_psi)[:, -1]
+    inference = _Sampled(kept_psi, latent, scales, thinning == 1, bridge, parameters.chain_line)
+    return problem.results(parameters, inference, mean, variances.mean(axis=(0, 1)), parameters.check_convergence())

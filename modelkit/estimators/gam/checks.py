@@ -1,22 +1,18 @@
 """What to tell the user about a fit: warnings of trouble, and notes on answers that need a word."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from modelkit.errors import counted, warn
+from modelkit.estimators.gam.results import GamResults
 from modelkit.families.family import Binomial, NegativeBinomial, Poisson
 from modelkit.families.irls import Working
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.distributions import chi2_pvalue
 from modelkit.smooths.basis import Spline
 from modelkit.smooths.term import Inputs, Term
-
-if TYPE_CHECKING:
-    from modelkit.estimators.gam.results import GamResults
-
-NEARLY_FULL = 0.9  # the share of a spline's coefficients at which its penalty has almost stopped mattering
 
 
 class Evidence(NamedTuple):
@@ -28,18 +24,18 @@ class Evidence(NamedTuple):
     cells: dict[str, FloatArray]  # for each spline
 
 
-def gather_evidence(fit: "GamResults", working: Working, whole: Inputs) -> Evidence:
+def gather_evidence(fit: GamResults, working: Working, whole: Inputs) -> Evidence:
     """From the rows of the fit's design. If those are a part, `whole` must have the extremes of all."""
     extreme, inputs = 0, fit.design.inputs
     if isinstance(fit.family, Binomial | Poisson):
         distance = np.minimum(working.mu, 1 - working.mu) if isinstance(fit.family, Binomial) else working.mu
-        extreme = int(np.count_nonzero((distance < 1e-10) & fit._counted))
+        extreme = int(np.count_nonzero((distance < 1e-10) & fit.response.counted))
     size, pearson = (float(np.einsum("i,i,i->", working.weights, x, x)) for x in (working.eta, working.residuals))
     splines = [term for term in fit._structure.terms if isinstance(term.basis, Spline)]
     return Evidence(extreme, size, pearson, {term.label: _cell_sums(term, inputs, whole, working) for term in splines})
 
 
-def warn_of_problems(fit: "GamResults", evidence: Evidence, searched: FloatArray) -> None:
+def warn_of_problems(fit: GamResults, evidence: Evidence, searched: FloatArray) -> None:
     """`searched` is θ where the search ended."""
     if isinstance(fit.family, NegativeBinomial) and fit.family.theta > 1e5:
         warn("The counts vary no more than Poisson counts do, so theta is unbounded. Use family='poisson'.")
@@ -50,7 +46,7 @@ def warn_of_problems(fit: "GamResults", evidence: Evidence, searched: FloatArray
         _warn_of_small_k(fit, evidence)
 
 
-def _degeneracy(fit: "GamResults", evidence: Evidence) -> str | None:
+def _degeneracy(fit: GamResults, evidence: Evidence) -> str | None:
     if evidence.extreme:
         edge = "0 or 1" if isinstance(fit.family, Binomial) else "0"
         return (
@@ -62,7 +58,7 @@ def _degeneracy(fit: "GamResults", evidence: Evidence) -> str | None:
     return None
 
 
-def _warn_of_bounds(fit: "GamResults", searched: FloatArray) -> None:
+def _warn_of_bounds(fit: GamResults, searched: FloatArray) -> None:
     structure = fit._structure
     start, lower, upper = structure.layout.search_range(fit._mode.gram)
     for k in np.flatnonzero(lower < upper):
@@ -80,7 +76,7 @@ def _warn_of_bounds(fit: "GamResults", searched: FloatArray) -> None:
             warn(f"The data say nothing of the variance of {term.label}, since other terms span it. Drop one of them.")
 
 
-def _warn_of_small_k(fit: "GamResults", evidence: Evidence) -> None:
+def _warn_of_small_k(fit: GamResults, evidence: Evidence) -> None:
     dispersion = evidence.pearson / fit.df_resid
     for term, edf, most in zip(fit._structure.terms, fit._edf, fit._sizes, strict=True):
         level = 0.01 if edf > 0.8 * most else 1e-4  # a pattern much too fine for the basis leaves the edf low
@@ -119,26 +115,3 @@ def _pattern_pvalue(term: Term, edf: float, cells: FloatArray, dispersion: float
     totals, variances = scores[filled], variances[filled]
     chi2 = np.sum(totals**2 / variances) - totals.sum() ** 2 / variances.sum()  # about their common mean
     return float(chi2_pvalue(chi2, len(totals) - edf))
-
-
-def notes(fit: "GamResults") -> list[str]:
-    """Sentences for the summary."""
-    lines, terms, variances = [], fit._structure.terms, fit.variances
-    if zero := list(variances.index[variances == 0]):
-        lines.append(
-            f"The variance of {', '.join(zero)} is estimated as zero: only what its penalty leaves free remains."
-        )
-    full = [
-        term.label
-        for term, edf, most in zip(terms, fit._edf, fit._sizes, strict=True)
-        if isinstance(term.basis, Spline)
-        and term.units.size
-        and not term.spec.sp
-        and most > 3
-        and edf > NEARLY_FULL * most
-    ]
-    if full:
-        lines.append(f"k limits {', '.join(full)}, which uses nearly all its degrees of freedom. Try a larger k.")
-    if with_prior := [term.label for term in terms if term.spec.prior]:
-        lines.append(f"{fit._method} uses no priors. Those of {', '.join(with_prior)} count with MCMC and INLA.")
-    return lines

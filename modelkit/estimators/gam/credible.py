@@ -1,209 +1,148 @@
-"""What a Bayesian additive fit offers, by MCMC or by INLA: all of it follows from the marginals of X·x."""
+"""What a Bayesian additive fit offers, by MCMC or by INLA."""
 
-from abc import abstractmethod
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-import pandas as pd
 
-from modelkit.errors import ModelError, check_choice
-from modelkit.estimators.gam.additive import AdditiveResults, Shares
-from modelkit.estimators.gam.predictor import Predictor
+from modelkit.estimators.gam.additive import AdditiveResults
+from modelkit.estimators.gam.posterior_prediction import PosteriorPredictor, PosteriorResponse
 from modelkit.estimators.gam.priors import SCALE, Priors
-from modelkit.families.family import Binomial
-from modelkit.families.links import IDENTITY
-from modelkit.formula.design import Rows
 from modelkit.latent.columns import Columns
 from modelkit.latent.hyperposterior import Hyperposterior
-from modelkit.numerics.arrays import FloatArray, row_blocks
+from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.marginals import Marginals
 from modelkit.report.layouts import named_values
+from modelkit.results.abilities import ModelEvidence, RandomEffects, Simulates
+from modelkit.results.assumptions import Assumptions
 from modelkit.results.base import Parts
-from modelkit.results.generalised import GeneralisedResults
-from modelkit.results.posterior import BayesianResults
+from modelkit.results.posterior import Bayesian, PosteriorParameters
 from modelkit.smooths.walks import step_lines
 
-VALUES_AT_ONCE = 1_000_000  # components times rows
-_BAND = ("fit", "se", "lwr", "upr")
+
+class Inference(Protocol):
+    """What a method of inference knows of the engine's coefficients."""
+
+    @property
+    def psi(self) -> FloatArray:
+        """The log precisions, with a row for each component of the marginals."""
+
+    @property
+    def has_every_draw(self) -> bool:
+        """Whether the components are the chains' draws, all of them."""
+
+    def marginals(self, columns: Columns) -> Marginals: ...
+
+    def draw(self, rng: np.random.Generator) -> tuple[FloatArray, float]:
+        """One draw of the coefficients, with its scale."""
+
+    def log_marginal(self) -> float: ...
+
+    def lines(self) -> list[str]:
+        """For the summary."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class BayesianAdditiveResults(BayesianResults, AdditiveResults):
-    """`params`, `variances`, `scale` and `fittedvalues` are posterior means, and intervals have equal tails."""
+class BayesianAdditiveResults(Bayesian, AdditiveResults):
+    """`params`, `variances`, `scale` and `fittedvalues` are posterior means, and intervals have equal tails.
 
+    With random="new", a prediction averages over the effects that a new group may have.
+    """
+
+    parameters: PosteriorParameters
     _priors: Priors
     _hyperposterior: Hyperposterior
-    _psi: FloatArray  # a row for each component of the marginals
-
-    @property
-    def nobs(self) -> int:
-        return int(self._counted.sum())
+    _inference: Inference
 
     @property
     def p_dic(self) -> float:
         """The effective number of parameters: the posterior mean of D = −2 log f(y | θ), less D(θ̄)."""
-        return -2 * float(self._by_observation[1, self._counted].sum()) - self._deviance_at_means
+        at_means, mean, _, _ = self.response.log_densities.sum(axis=1)
+        return float(2 * at_means - 2 * mean)
 
     @property
     def dic(self) -> float:
         """D(θ̄) + 2·p_dic, where θ̄ holds the posterior means of the linear predictor and of the error variance."""
-        return self._deviance_at_means + 2 * self.p_dic
+        return -2 * float(self.response.log_densities[0].sum()) + 2 * self.p_dic
 
     @property
     def p_waic(self) -> float:
         """The sum over the rows of the posterior variance of log f(yᵢ | θ)."""
-        return float(self._by_observation[2, self._counted].sum())
+        return float(self.response.log_densities[2].sum())
 
     @property
     def waic(self) -> float:
         """−2·Σ log E f(yᵢ | θ) + 2·p_waic (Watanabe 2010)."""
-        return -2 * float(self._by_observation[3, self._counted].sum()) + 2 * self.p_waic
+        return -2 * float(self.response.log_densities[3].sum()) + 2 * self.p_waic
 
     @property
-    @abstractmethod
     def log_marginal(self) -> float:
-        """log p(y). A flat prior counts as a density of 1; see `bayes_factor` for when that is of use."""
+        """log p(y), by bridge sampling or by INLA. A flat prior counts as a density of 1; see `bayes_factor`."""
+        return self._inference.log_marginal() + self._log_jacobian
 
-    def predict(self, newdata: object = None, scale: str = "response", *, random: str = "known") -> "pd.Series[Any]":
-        """The posterior mean of each row's mean, or with scale="link" of its linear predictor.
+    @property
+    def draws(self) -> dict[str, FloatArray]:
+        """Arrays by chain and draw, as ArviZ takes them: one for each row of `posterior`.
 
-        random: "known" gives each group its effect, and refuses a group that the fit has not seen; "new" averages over
-        the effects that such a group may have; "population" sets all random effects to 0, and needs no group columns.
+        Unless the draws of a large model were thinned, "effect of <term>" also has the term at the points of `effect`.
         """
-        if self._link is IDENTITY or check_choice("scale", scale, ("response", "link")) == "link":
-            return super().predict(newdata, scale, random=random)
-        fit = self._treating(random)
-        rows = fit._rows(newdata)
-        with np.errstate(all="ignore"):
-            return fit._by_row(fit._mu if rows is fit.design else fit._mean_response(rows), rows)
-
-    # What a method of inference fills in.
-
-    @abstractmethod
-    def _marginals(self, columns: Columns) -> Marginals:
-        """Of X times the engine's coefficients."""
-
-    @abstractmethod
-    def _draw_latent(self, rng: np.random.Generator) -> tuple[FloatArray, float]:
-        """One draw of the engine's coefficients, with its scale."""
-
-    @abstractmethod
-    def _method_lines(self) -> list[str]: ...
-
-    # Marginals
-
-    @cached_property
-    def _component_variances(self) -> dict[str, FloatArray]:
-        """Each variance by name, as a column with a row for each component."""
-        names = [*self._structure.penalty_labels, SCALE]
-        return dict(zip(names, self._hyperposterior.variances(self._psi).T[-len(names) :, :, None], strict=True))
-
-    def _in_blocks(self, columns: Columns, shares: Shares, first: int = 0) -> Iterator[Predictor]:
-        """X·x plus the noise that `shares` describe. X holds their rows from `first` on."""
-        for rows in row_blocks(columns.n, VALUES_AT_ONCE, least=max(VALUES_AT_ONCE // len(self._psi), 1)):
-            part, among_all = columns.take(rows), slice(first + rows.start, first + rows.stop)
-            noise = np.zeros((1, 1))
-            for name, share in shares.items():
-                if np.any(own := share[among_all] if isinstance(share, np.ndarray) and share.size > 1 else share):
-                    noise = noise + self._component_variances[name] * own
-            yield Predictor(among_all, self._marginals(part).shifted(part @ self._priors.shift), noise)
-
-    def _predictors(self, rows: Rows, further: Shares | None = None) -> Iterator[Predictor]:
-        shares, first = self._unknown_shares(rows) | (further or {}), 0
-        for columns in self._column_blocks(rows):
-            for each in self._in_blocks(columns, shares, first):
-                yield each if rows.offset is None else replace(each, known=each.known.shifted(rows.offset[each.rows]))
-            first += columns.n
-
-    def _latent_variances(self, columns: Columns) -> FloatArray:
-        return np.hstack([[], *(each.known.sd**2 for each in self._in_blocks(columns, {}))])
-
-    def _band(self, columns: Columns, shares: Shares, alpha: float) -> dict[str, FloatArray]:
-        return _joined(each.band(IDENTITY, alpha) for each in self._in_blocks(columns, shares))
-
-    def _interval(self, rows: Rows, kind: str, alpha: float, on_link: bool) -> dict[str, FloatArray]:
-        if kind == "confidence":
-            return _joined(each.band(IDENTITY if on_link else self._link, alpha) for each in self._predictors(rows))
-        further = self._left_out_shares(rows)
-        if self._link is IDENTITY:
-            further[SCALE] = GeneralisedResults._noise_variance(self, rows) / self.scale
-            return _joined(each.band(IDENTITY, alpha) for each in self._predictors(rows, further))
-        if on_link:
-            raise ModelError("A new observation has an interval only on its own scale. Use scale='response'.")
-        trials = self._outcome.weights if isinstance(self.family, Binomial) else None
-        if trials is not None and (rows is not self.design or trials.max() <= 1):
-            raise ModelError(
-                "A binomial prediction interval needs several trials in each row, so it is only for the rows of a fit "
-                "to counts. Use kind='confidence'."
+        draws = super().draws
+        for j, term in enumerate(self._structure.terms if self._inference.has_every_draw else ()):
+            columns = self.predictor.term_columns(j, term.basis.grid(term.values(self.design.inputs)))
+            draws[f"effect of {term.label}"] = self._inference.marginals(columns).means.reshape(
+                *self._samples.shape[:2], -1
             )
-        return _joined(each.count_band(self.family, trials, alpha) for each in self._predictors(rows, further))
+        return draws
 
-    def _mean_response(self, rows: Rows) -> FloatArray:
-        return np.hstack([[], *(each.moments(self._link)[0] for each in self._predictors(rows))])
+    # The contract
 
     @cached_property
-    def _mu(self) -> FloatArray:
-        if self._link is IDENTITY:
-            return self._eta
-        with np.errstate(all="ignore"):
-            return self._mean_response(self.design) if self._random == "population" else self._by_observation[0]
+    def predictor(self) -> PosteriorPredictor:
+        names = [*self._structure.penalty_labels, SCALE]
+        variances = self._hyperposterior.variances(self._inference.psi).T[-len(names) :, :, None]
+        return PosteriorPredictor(
+            **self._common_to_predictors,
+            marginals=self._inference.marginals,
+            shift=self._priors.shift,
+            component_variances=dict(zip(names, variances, strict=True)),
+        )
+
+    @cached_property
+    def response(self) -> PosteriorResponse:
+        return PosteriorResponse(design=self.design, predictor=self.predictor, scale=self.scale)
+
+    @property
+    def assumptions(self) -> Assumptions:
+        return replace(super().assumptions, tests="nothing", bayesian=True)
+
+    @property
+    def abilities(self) -> tuple[object, ...]:
+        vague = frozenset(name for name, prior in self._priors.gammas.items() if prior is None)
+        return (
+            Simulates(self._draw, self.response.draw_anew),
+            ModelEvidence(lambda: self.log_marginal, self._flat_directions, vague),
+            *[RandomEffects(self._random_terms)] * bool(self._random_terms),
+        )
 
     def _draw(self, rng: np.random.Generator) -> FloatArray:
         """From the posterior predictive distribution."""
-        coef, scale = self._draw_latent(rng)
-        return self._draw_at(self._link.inverse(self._hyperposterior.model.eta(coef)), scale, rng)
-
-    # Criteria
-
-    @cached_property
-    def _by_observation(self) -> FloatArray:
-        """For each row of the fit, in a column: E μ, E log f, Var log f and log E f."""
-        figures = np.zeros((4, self.design.n))
-        scales: Any = self._component_variances[SCALE]  # a column, which broadcasts as one scale would
-        with np.errstate(all="ignore"):
-            for each in self._predictors(self.design):
-                outcome, centre = self._outcome.take(each.rows), self._log_densities_at_means[each.rows]
-                for weights, eta in each.known.nodes():
-                    mu = self._link.inverse(eta)
-                    excess = self.family.log_density(outcome, mu, scales) - centre
-                    figures[:, each.rows] += [weights @ values for values in (mu, excess, excess**2, np.exp(excess))]
-            mean, first, second, density = figures
-            centre = self._log_densities_at_means
-            return np.array([mean, centre + first, second - first**2, centre + np.log(density)])
-
-    @cached_property
-    def _log_densities_at_means(self) -> FloatArray:
-        with np.errstate(all="ignore"):
-            return self.family.log_density(self._outcome, self._link.inverse(self._fitted_eta), self.scale)
-
-    @property
-    def _deviance_at_means(self) -> float:
-        return -2 * float(self._log_densities_at_means[self._counted].sum())
-
-    # What bayes_factor asks.
+        coef, scale = self._inference.draw(rng)
+        return self.response.draw_at(self.family.link.inverse(self._hyperposterior.model.eta(coef)), scale, rng)
 
     @property
     def _log_jacobian(self) -> float:
         """A flat prior has density 1 for the model matrix's coefficients, and the engine's for an orthonormal basis."""
         return 0.0 if self._priors.coefficients else -self.design.column_space.log_det / 2
 
-    @property
     def _flat_directions(self) -> tuple[FloatArray, float]:
         """An orthonormal basis of the linear predictors whose prior is flat, and that prior's log density on it."""
         model = self._hyperposterior.model
         blocks = zip(model.layout.blocks, model.layout.positions, strict=True)
         flat = np.hstack([own[: block.size * (not block.precision and not block.is_centring)] for block, own in blocks])
         chosen = 1.0 * (np.arange(model.layout.size)[:, None] == flat)
-        basis, triangle = np.linalg.qr((model.columns @ chosen)[self._counted])
+        basis, triangle = np.linalg.qr((model.columns @ chosen)[self.response.counted])
         return basis, self._log_jacobian - float(np.log(np.abs(np.diag(triangle))).sum())
-
-    @property
-    def _vague_priors(self) -> set[str]:
-        """The variances whose priors were left at the default."""
-        return {name for name, prior in self._priors.gammas.items() if prior is None}
 
     # Print-outs
 
@@ -213,21 +152,17 @@ class BayesianAdditiveResults(BayesianResults, AdditiveResults):
         return [
             self._family_lines(),
             "",
-            *self._posterior_tables("Parametric coefficients:", "Variances:"),
+            *self.parameters.tables("Parametric coefficients:", "Variances:"),
             "\n".join(self._priors.lines(self._structure)),
             "",
-            "\n".join([criteria, *self._method_lines(), *steps, *self._deleted()]),
+            "\n".join([criteria, *self._inference.lines(), *steps, *self._deleted()]),
         ]
 
     def _brief_parts(self) -> Parts:
-        means = self._moments_of_parameters()[0]
-        table = named_values(self._posterior_names, means, 4, heading="Posterior means:", gap=2)
+        means = self.parameters.moments()[0]
+        table = named_values(self.parameters.unknowns, means, 4, heading="Posterior means:", gap=2)
         parts: Parts = [table, ""] if len(means) else []
-        return [self._family_lines(), "", *parts, "\n".join(self._method_lines())]
+        return [self._family_lines(), "", *parts, "\n".join(self._inference.lines())]
 
     def _glance_figures(self) -> dict[str, Any]:
         return super()._glance_figures() | {name: getattr(self, name) for name in ("dic", "p_dic", "waic", "p_waic")}
-
-
-def _joined(bands: Iterable[FloatArray]) -> dict[str, FloatArray]:
-    return dict(zip(_BAND, np.hstack([np.zeros((len(_BAND), 0)), *bands]), strict=True))

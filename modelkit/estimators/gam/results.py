@@ -7,23 +7,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from modelkit.errors import warn
 from modelkit.estimators.gam.additive import AdditiveResults
-from modelkit.estimators.gam.checks import notes
+from modelkit.estimators.gam.prediction import PenalisedPredictor
 from modelkit.families.family import NegativeBinomial, Outcome
-from modelkit.latent.columns import Columns
+from modelkit.formula.frame import Frame
+from modelkit.formula.nodes import names_in
 from modelkit.latent.model import Mode
 from modelkit.latent.selection import Selection
 from modelkit.latent.significance import MOST_COMPONENTS, MOST_WRITTEN_OUT, Significance, TermTest, is_small
-from modelkit.numerics.arrays import FloatArray, IntArray
-from modelkit.report.display import Paragraph
+from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
+from modelkit.numerics.covariance import Covariance
+from modelkit.report.display import Paragraph, Summary
 from modelkit.report.layouts import coefficient_table, named_values, number_table
 from modelkit.report.numbers import format_number
 from modelkit.report.table import Table
-from modelkit.results.base import Likelihood, Parts
-from modelkit.results.generalised import log_likelihood, null_deviance
+from modelkit.results.abilities import Deviance, Leverages, RandomEffects, Simulates, Smooths
+from modelkit.results.assumptions import Assumptions
+from modelkit.results.base import Likelihood, Parts, refit
+from modelkit.results.estimator import with_options
+from modelkit.results.generalised import FamilyResponse, log_likelihood
+from modelkit.results.parameters import ParameterBlock, Parameters
+from modelkit.smooths.basis import Spline
 from modelkit.smooths.walks import step_lines
+
+NEARLY_FULL = 0.9  # the share of a spline's coefficients at which its penalty has almost stopped mattering
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -38,6 +48,7 @@ class GamResults(AdditiveResults, Likelihood):
     _selection: Selection | None
     _likelihood_scale: float  # φ as the criterion estimates it
     _path: FloatArray
+    _approximations: tuple[str, ...] = ()  # notes on what a fit of partitioned data finds only nearly
 
     @property
     def smooths(self) -> pd.DataFrame:
@@ -63,52 +74,33 @@ class GamResults(AdditiveResults, Likelihood):
         index = pd.RangeIndex(len(self._path), name="iteration")
         return pd.DataFrame(self._path, index, ["criterion", *self._structure.penalty_labels, "scale"], copy=True)
 
-    @property
-    def nobs(self) -> int:
-        return self._outcome.count()
-
     @cached_property
     def null_deviance(self) -> float:
         """The deviance with only an intercept and the offset, even if the formula has no intercept."""
-        recipe = replace(self.design.recipe, formula=replace(self.design.formula, intercept=True))
-        return null_deviance(self.family, self._outcome, replace(self.design, recipe=recipe))
+        return self.response.null_deviance(intercept=True)
 
     @property
     def deviance_explained(self) -> float:
         """1 − deviance / null deviance"""
         return 1 - self.deviance / self.null_deviance if self.null_deviance > 0 else math.nan
 
-    @property
+    @cached_property
     def rsquared_adj(self) -> float:
         """1 − the variance of the weighted residuals over that of the response, each on its degrees of freedom."""
-        total, left = self._spreads
-        return 1 - left / total * (self.nobs - 1) / self.df_resid if total and self.df_resid > 0 else math.nan
+        response = self.response
+        total, left = (float(np.var(values)) for values in deviations(response, response.outcome.mean()))
+        return adjusted_rsquared(self, total if np.ptp(response.observed[response.counted]) else 0.0, left)
 
-    @property
-    def _spreads(self) -> tuple[float, float]:
-        """The variances of the `_deviations`; for a constant response, exactly 0."""
-        total, left = (float(np.var(values)) for values in self._deviations(self._outcome.mean()))
-        return total if np.ptp(self._outcome.y[self._counted]) else 0.0, left
-
-    def _deviations(self, mean: float) -> tuple[FloatArray, FloatArray]:
-        """The weighted distances of the response from its mean, and from the fit."""
-        y, roots = self._outcome.y[self._counted], np.sqrt(self._outcome.weights[self._counted])
-        return roots * (y - mean), roots * (y - self._mu[self._counted])
-
-    @property
+    @cached_property
     def llf(self) -> float:
         """The log likelihood given the fitted terms, as in mgcv. The marginal one is −`criterion`."""
-        return self._share_of_llf(self._outcome)
-
-    def _share_of_llf(self, whole: Outcome) -> float:
-        deviance = self.deviance if self.family.name == "gaussian" else self._likelihood_scale * whole.total_weight()
-        return log_likelihood(self.family, self._outcome, self._mu, deviance, whole)
+        return share_of_llf(self, self.response.outcome)
 
     @cached_property
     def n_params(self) -> float:
         """The effective degrees of freedom, with an allowance for the choice of smoothing, and the scale."""
-        edf = self._rank + float(self._edf.sum())
-        allowed = min(edf + self._selection_df, self._rank + float(self._upper_edf.sum()))
+        edf = self.parameters.rank + float(self._edf.sum())
+        allowed = min(edf + self._selection_df, self.parameters.rank + float(self._upper_edf.sum()))
         return allowed + self._estimates_dispersion
 
     @property
@@ -117,10 +109,10 @@ class GamResults(AdditiveResults, Likelihood):
 
     @cached_property
     def _marginal_likelihood(self) -> tuple[float, float]:
-        fit = self if self._method == "ML" else self.estimator._with_options(method="ML")._run(self.design)
-        assert isinstance(fit, GamResults)
+        fit = self if self._method == "ML" else refit(self, estimator=with_options(self.estimator, method="ML"))
         if not fit.converged:
-            warn(f"The fit of {self.formula} by ML did not converge, so its marginal likelihood is not reliable.")
+            message = f"The fit of {self.formula} by ML did not converge, so its marginal likelihood is not reliable."
+            warn(message, "not-converged")
         layout = self._structure.layout
         return -fit.criterion, layout.flat_size + int(np.isnan(layout.given_theta).sum()) + self._estimates_dispersion
 
@@ -150,7 +142,7 @@ class GamResults(AdditiveResults, Likelihood):
         if structure.layout.size > MOST_WRITTEN_OUT:  # the second part, a fraction of 1 for each term, needs all of Σ
             return selection.mean_df
         coordinates = [(structure.positions(j), term.to_centred_basis()) for j, term in enumerate(structure.terms)]
-        parametric = (structure.layout.positions[0], np.eye(self._rank))
+        parametric = (structure.layout.positions[0], np.eye(self.parameters.rank))
         return selection.mean_df + selection.spread_df(self._mode, [parametric, *coordinates])
 
     @cached_property
@@ -177,25 +169,80 @@ class GamResults(AdditiveResults, Likelihood):
         slopes = zip(structure.layout.slopes(self._mode.theta), owners, strict=True)
         return test.variance_component([s for s, k in slopes if k != j and structure.terms[k].spec.basis == "re"])
 
-    def _latent_variances(self, columns: Columns) -> FloatArray:
-        return self.scale * columns.row_variances(self._mode.factor)
+    # The contract
+
+    @cached_property
+    def predictor(self) -> PenalisedPredictor:
+        return PenalisedPredictor(**self._common_to_predictors, factor=self._mode.factor, scale=self.scale)
 
     @property
-    def _tested_by(self) -> str:
-        return "deviance"
+    def assumptions(self) -> Assumptions:
+        return replace(super().assumptions, tests="deviance")
 
     @property
+    def abilities(self) -> tuple[object, ...]:
+        response, marginal = self.response, (lambda: self._marginal_likelihood) if self._has_bars else None
+        return (
+            Deviance(self.deviance, response.measure, self._df_between_fits),
+            Leverages(self._leverages),
+            self._smooths,
+            *[RandomEffects(self._random_terms, marginal)] * bool(self._random_terms),
+            *[Simulates(response.draw, response.draw_anew)] * self.family.has_likelihood,
+        )
+
+    @property
+    def _has_bars(self) -> bool:
+        """Whether it is written as a mixed model, with a term such as (1 | g)."""
+        return any(term.spec.is_bar for term in self._structure.terms)
+
+    def _leverages(self) -> FloatArray:
+        """hᵢ = wᵢ·Var(ηᵢ)/φ"""
+        hat = self.response.working.weights * self.predictor.moments(self.design)[1] / self.scale
+        return np.where(hat > 1 - 1e-10, 1, hat)
+
+    @property
+    def _smooths(self) -> Smooths:
+        specs = {term.label: term.spec for term in self._structure.terms if term.spec.basis != "re"}
+        used = self.design.used_columns.__contains__
+        return Smooths(
+            {label: [n for node in s.variables for n in filter(used, names_in(node))] for label, s in specs.items()},
+            {label: list(filter(used, names_in(s.by) if s.by else ())) for label, s in specs.items()},
+            frozenset(label for label, s in specs.items() if s.by is None or label != s.label),  # a level's is longer
+            lambda: self.smooths[["ref_df", "statistic", "pvalue"]],
+            self._term_matrix,
+            self._joined,
+        )
+
+    def _term_matrix(self, label: str, data: Frame) -> FloatArray:
+        j = self._structure.find(label)
+        term = self._structure.terms[j]
+        rows = self._term_rows(term.spec.row_inputs(), data)
+        require_memory(2 * rows.n * len(self._latent), f"{label} on the grid of means", "Use fewer values.")
+        columns = self.predictor.term_columns(j, term.values(rows.inputs), term.multiplier(rows.inputs))
+        return rows.spread(columns.to_array())
+
+    def _joined(self, combinations: FloatArray) -> Parameters:
+        own, count = self._structure.layout.positions[0], len(combinations)
+        chosen = np.vstack([own[:, None] == np.arange(len(self._latent)), combinations])
+        cov = Covariance.from_matrix(self.scale * chosen @ self._mode.factor.solve(chosen.T))
+        return Parameters(
+            blocks=(*self.parameters.blocks, ParameterBlock("smooths", [f"f{j}" for j in range(count)])),
+            estimates=np.append(self.parameters.estimates, combinations @ self._latent),
+            cov=cov.transformed(linalg.block_diag(self._structure.transform, np.eye(count))),
+            df=self.parameters.df,
+        )
+
     def _df_between_fits(self) -> float:
         """A test of nested fits counts tr(2F − F²), and the allowance for the choice of smoothing on top of it."""
         upper, edf = float(self._upper_edf.sum()), float(self._edf.sum())
-        return self.nobs - self._rank - upper - min(self._selection_df, upper - edf)
+        return self.nobs - self.parameters.rank - upper - min(self._selection_df, upper - edf)
 
     # Print-outs
 
     def _summary_parts(self) -> Parts:
         parts: Parts = [self._family_lines(), ""]
-        if self._names:
-            parts += [self._coefficient_table("Parametric coefficients:"), ""]
+        if self.parameters.names:
+            parts += [self.parameters.table("Parametric coefficients:"), ""]
         if self._structure.terms:
             parts += [self._smooth_table(), ""]
         if len(self._variances):
@@ -208,17 +255,22 @@ class GamResults(AdditiveResults, Likelihood):
         if self.family.has_likelihood:
             lines.append(self._criteria_line())
         lines += step_lines(term.basis for term in self._structure.terms)
-        remarks = [Paragraph(f"Note: {note}") for note in notes(self)]
+        remarks = [Paragraph(f"Note: {note}") for note in _notes(self)]
         return [*parts, "\n".join([*lines, *self._deleted()]), *([""] if remarks else []), *remarks]
 
     def _criteria_line(self) -> str:
-        return f"AIC = {self.aic:.1f}  BIC = {self.bic:.1f}"
+        return f"AIC = {self.aic:.1f}  BIC = {self.bic:.1f}" + "  (conditional on the random effects)" * self._has_bars
+
+    def _framed(self, parts: Parts) -> Summary:
+        notes = [Paragraph(f"Note: {note}") for note in self._approximations]
+        return super()._framed([*parts, *([""] if notes else []), *notes])
 
     def _brief_parts(self) -> Parts:
         parts: Parts = [self._family_lines(), "", *super()._brief_parts(), ""]
         if terms := self._structure.terms:
             labels, edf = [*(term.label for term in terms), "total"], [*self._edf, self.nobs - self.df_resid]
             parts += [named_values(labels, np.round(edf, 2), heading="Estimated degrees of freedom:", gap=2), ""]
+        parts += [self._variance_table(), ""] if self._has_bars else []
         return [*parts, f"{self._criterion_name.lstrip('-')} score: {format_number(self.criterion)}"]
 
     @property
@@ -232,14 +284,18 @@ class GamResults(AdditiveResults, Likelihood):
         headers = ("edf", "Ref.df", "Chi.sq" if self.family.scale_is_known else "F", "p-value")
         shown = smooths.assign(edf=smooths["edf"].where(smooths["edf"] > 1e-3, 0))
         columns = {header: shown[name] for header, name in zip(headers, smooths.columns, strict=False)}
-        return coefficient_table(list(smooths.index), columns, heading="Approximate significance of smooth terms:")
+        only_random = self._has_bars and len(self.predictor.random_effects) == len(smooths)
+        heading = f"Approximate significance of {'random effects' if only_random else 'smooth terms'}:"
+        return coefficient_table(list(smooths.index), columns, heading=heading)
 
     def _variance_table(self) -> Table:
         variances = self.variances
         if not self.family.scale_is_known:
             variances["Residual" if self.family.name == "gaussian" else "Scale"] = self.scale
         columns = {"Variance": variances, "Std.Dev.": np.sqrt(variances)}
-        return number_table(list(variances.index), columns, 4, heading="Variance components:")
+        sizes = dict.fromkeys(f"{basis.group_name}, {basis.size}" for _, basis in self.predictor.random_effects)
+        footer = f"Number of obs: {self.nobs}, groups:  {'; '.join(sizes)}" * self._has_bars
+        return number_table(list(variances.index), columns, 4, heading="Variance components:", footer=footer)
 
     def _glance_figures(self) -> dict[str, Any]:
         names = ("rsquared_adj", "deviance_explained", "deviance", "criterion")
@@ -248,3 +304,43 @@ class GamResults(AdditiveResults, Likelihood):
             | {"edf": self.nobs - self.df_resid}
             | super()._glance_figures()
         )
+
+
+def deviations(response: FamilyResponse, mean: float) -> tuple[FloatArray, FloatArray]:
+    """The weighted distances of the response from its mean, and from the fit."""
+    y, roots = response.observed[response.counted], np.sqrt(response.weights[response.counted])
+    return roots * (y - mean), roots * (y - response.mu[response.counted])
+
+
+def adjusted_rsquared(fit: GamResults, total: float, left: float) -> float:
+    """From the variances of the two `deviations`."""
+    return 1 - left / total * (fit.nobs - 1) / fit.df_resid if total and fit.df_resid > 0 else math.nan
+
+
+def share_of_llf(fit: GamResults, whole: Outcome) -> float:
+    """What the fit's rows, which may be some of the `whole`, add to its log likelihood."""
+    deviance = fit.deviance if fit.family.name == "gaussian" else fit._likelihood_scale * whole.total_weight()
+    return log_likelihood(fit.family, fit.response.outcome, fit.response.mu, deviance, whole)
+
+
+def _notes(fit: GamResults) -> list[str]:
+    """Sentences for the summary."""
+    lines, terms, variances = [], fit._structure.terms, fit.variances
+    if zero := list(variances.index[variances == 0]):
+        lines.append(
+            f"The variance of {', '.join(zero)} is estimated as zero: only what its penalty leaves free remains."
+        )
+    full = [
+        term.label
+        for term, edf, most in zip(terms, fit._edf, fit._sizes, strict=True)
+        if isinstance(term.basis, Spline)
+        and term.units.size
+        and not term.spec.sp
+        and most > 3
+        and edf > NEARLY_FULL * most
+    ]
+    if full:
+        lines.append(f"k limits {', '.join(full)}, which uses nearly all its degrees of freedom. Try a larger k.")
+    if with_prior := [term.label for term in terms if term.spec.prior]:
+        lines.append(f"{fit._method} uses no priors. Those of {', '.join(with_prior)} count with MCMC and INLA.")
+    return lines

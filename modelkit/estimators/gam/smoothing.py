@@ -1,13 +1,12 @@
 """Fit an additive model at the smoothing parameters that a criterion chooses."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from modelkit.estimators.gam.checks import gather_evidence, warn_of_problems
-from modelkit.estimators.gam.mixed import MixedResults
 from modelkit.estimators.gam.results import GamResults
 from modelkit.estimators.gam.structure import Structure, require_rows
 from modelkit.families.family import NegativeBinomial
@@ -18,10 +17,13 @@ from modelkit.latent.gcv import GcvCriterion
 from modelkit.latent.model import LatentModel, Mode
 from modelkit.latent.scale import fletcher_scale, pearson_sums
 from modelkit.latent.search import Choice, search, settle_zeros
-from modelkit.latent.selection import Selection
+from modelkit.latent.selection import FLAT, Selection
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.covariance import Covariance
 from modelkit.results.estimator import Estimator
+from modelkit.results.generalised import df_of_tests
+from modelkit.results.parameters import Parameters, Satterthwaite
+from modelkit.results.storage import remember
 
 THETA_SCAN = (1e6, 300, 30, 10, 3, 1, 0.3, 0.1, 0.01, 1e-4)  # of the negative binomial; the ends are its bounds
 HOPELESS = 10.0  # the scan ends where the criterion has risen this far above its least
@@ -30,19 +32,19 @@ HOPELESS = 10.0  # the scan ends where the criterion has risen this far above it
 def fit_by_criterion(
     design: Design, estimator: Estimator, structure: Structure, model: LatentModel, method: str
 ) -> GamResults:
-    kind = MixedResults if any(term.spec.is_bar for term in structure.terms) else GamResults
-    results, working, searched = estimate(kind, design, estimator, structure, model, method)
+    results, working, searched = estimate(design, estimator, structure, model, method)
+    remember(results.response, eta=working.eta)
     warn_of_problems(results, gather_evidence(results, working, design.inputs), searched)
     return results
 
 
 def estimate(
-    kind: Callable[..., GamResults],
     design: Design,
     estimator: Estimator,
     structure: Structure,
     model: LatentModel,
     method: str,
+    approximations: tuple[str, ...] = (),
 ) -> tuple[GamResults, Working, FloatArray]:
     """The results, the model linearised there, and θ where the search ended."""
     n = model.saturated.n
@@ -63,7 +65,13 @@ def estimate(
         scale = likelihood_scale  # as a mixed model reports it
     # A given sp fixes the ratio of the scale to a variance, so the variances go with the scale that the fit reports.
     term_scale = likelihood_scale if np.isnan(model.layout.given_theta).all() else scale
-    results = kind(
+    mode, selection = replace(mode, working=None), None if isinstance(point, GcvCriterion) else Selection.at(point)
+    coef = np.where(structure.aliased, np.nan, structure.parametric(mode.coef))
+    cov, freedom = Covariance(structure.parametric(mode.factor.low_rank[0])).scaled(scale), None
+    if selection is not None and model.is_linear and any(term.spec.is_bar for term in structure.terms):
+        df_of_scale = n - (method != "ML") * structure.layout.flat_size
+        freedom = Satterthwaite(cov.root, partial(_covariance_errors, structure, mode, selection, df_of_scale))
+    results = GamResults(
         design=design,
         estimator=estimator,
         converged=found.converged and mode.converged,
@@ -73,20 +81,32 @@ def estimate(
         deviance=working.deviance,
         criterion=point.score if isinstance(point, GcvCriterion) else point.value + _jacobian(design, method),
         _method=method,
-        _outcome=model.outcome,
-        _coef=np.where(structure.aliased, np.nan, structure.parametric(mode.coef)),
-        _cov=Covariance(structure.parametric(mode.factor.low_rank[0])).scaled(scale),
+        parameters=Parameters.of(design, coef, cov, df_of_tests(model.family, df_resid), freedom=freedom),
         _structure=structure,
         _latent=mode.coef,
-        _fitted_eta=working.eta,
         _variances=np.where(at_zero, 0, term_scale * np.exp(-mode.theta)),
-        _mode=replace(mode, working=None),
+        _mode=mode,
         _traces=point.traces,
-        _selection=None if isinstance(point, GcvCriterion) else Selection.at(point),
+        _selection=selection,
         _likelihood_scale=likelihood_scale,
         _path=_path(found, _jacobian(design, method)),
+        _approximations=approximations,
     )
+    remember(results.response, outcome=model.outcome)
     return results, working, found.point.theta
+
+
+def _covariance_errors(structure: Structure, mode: Mode, selection: Selection, df_of_scale: int) -> FloatArray:
+    """The covariance is φΣ = φLL'. With φ at its best for each θ, its slope in θₖ is φL·(∂log φ/∂θₖ − L'SₖL)·L'."""
+    root = mode.factor.low_rank[0]
+    identity = np.eye(root.shape[1])
+    slopes = [
+        identity * (mode.coef @ (slope @ mode.coef) / (mode.penalised_deviance or 1.0)) - root.T @ (slope @ root)
+        for slope in structure.layout.slopes(mode.theta)
+    ]
+    known = selection.curvatures > FLAT
+    theta_errors = selection.directions[:, known] / np.sqrt(selection.curvatures[known])
+    return np.array([*np.tensordot(theta_errors.T, slopes, 1), math.sqrt(2 / df_of_scale) * identity])
 
 
 def _jacobian(design: Design, method: str) -> float:

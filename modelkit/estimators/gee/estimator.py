@@ -19,9 +19,11 @@ from modelkit.formula.design import Design
 from modelkit.numerics.arrays import require_memory
 from modelkit.numerics.covariance import Covariance
 from modelkit.results.estimator import Abilities, Estimator
+from modelkit.results.hypotheses import column_space
+from modelkit.results.parameters import Parameters
+from modelkit.results.robust import warn_of_few_clusters
 from modelkit.results.sandwich import sandwich
 
-FEW_CLUSTERS = 30
 _PANEL = {"groups": "id", "time": "t"}
 
 
@@ -63,7 +65,12 @@ class EstimatingEquations(Estimator):
             ("y ~ x + z", {"correlation": "ar1", "weights": "w", "cov_type": "bias_reduced", **_PANEL}),
         ),
     )
-    _instead: ClassVar = {"id": "groups=", "waves": "time=", "corstr": "correlation=", "cov_struct": "correlation="}
+    other_spellings: ClassVar = {
+        "id": "groups=",
+        "waves": "time=",
+        "corstr": "correlation=",
+        "cov_struct": "correlation=",
+    }
 
     def check_options(self) -> None:
         family = make_family(self.family, self.link)
@@ -80,22 +87,29 @@ class EstimatingEquations(Estimator):
         require_memory(5 * design.n * (design.matrix.p + 1), "gee on this model matrix", "Use fewer terms or levels.")
         start = GeneralisedLinearModel(family=self.family, link=self.link).fit(design)
         correlation = make_correlation(self.correlation)
-        panel = Panel.of(design, start._counted, correlation.reads_time)
+        panel = Panel.of(design, start.response.counted, correlation.reads_time)
         self._check_clusters(panel)
         correlation.check(panel)
         # In these columns the information under independence is the identity, so units and origins cost no digits.
-        transform = start._solution.unscaled.full_root()
+        transform = column_space(start).unscaled.full_root()
         columns = np.asfortranarray((design.matrix @ transform)[panel.order])
-        outcome = start._outcome.take(panel.order)
-        pearson = float(np.sum(start._residuals("pearson") ** 2))
-        if start.df_resid < 1 or pearson <= 1e-26 * np.sum(start._working.weights * start._eta**2):
+        outcome = start.response.outcome.take(panel.order)
+        pearson = float(np.sum(start.response.residuals("pearson") ** 2))
+        if start.df_resid < 1 or pearson <= 1e-26 * np.sum(start.response.working.weights * start.response.eta**2):
             raise ModelError(
                 f"{design.formula} fits its {panel.n} rows exactly, which leaves no residuals for gee to work with. "
                 "Use fewer terms or more rows."
             )
-        solved = Equations(start.family, outcome, columns, panel, correlation).solve(start._eta[panel.order])
+        solved = Equations(start.family, outcome, columns, panel, correlation).solve(start.response.eta[panel.order])
         step, dispersion = solved.step, solved.step.scale * float(outcome.weights.mean())
         robust = sandwich(step.solution.unscaled, cluster_scores(step.white, panel))
+        parameters = Parameters.of(
+            design,
+            start.parameters.estimates + transform @ solved.shift,
+            self._covariance(step, panel, robust, dispersion).transformed(transform),
+            clusters=None if self.cov_type == "naive" else len(panel.sizes),
+            wald_headers=("Df", "X2", "P(>|Chi|)"),
+        )
         return GeeResults(
             design=design,
             estimator=self,
@@ -104,13 +118,10 @@ class EstimatingEquations(Estimator):
             df_resid=start.df_resid,
             scale=step.scale,
             family=start.family,
-            _outcome=start._outcome,
-            _coef=start._coef + transform @ solved.shift,
-            _cov=self._covariance(step, panel, robust, dispersion).transformed(transform),
+            parameters=parameters,
             _panel=panel,
             _correlation=correlation,
             _free=step.moments.free,
-            _cov_type=self.cov_type,
             _dispersion=dispersion,
             _effective_params=float(robust.variances().sum()) / (pearson / panel.n),
         )
@@ -133,12 +144,9 @@ class EstimatingEquations(Estimator):
         count = len(panel.sizes)
         if count < 2:
             raise ModelError(f"{panel.group_name} names a single cluster, and gee needs many. For one series, use gls.")
-        if count < FEW_CLUSTERS:
-            advice = " cov_type='bias_reduced' corrects much of that." if self.cov_type != "bias_reduced" else ""
-            warn(
-                f"There are only {count} clusters. With fewer than {FEW_CLUSTERS}, gee's intervals tend to be too "
-                f"narrow and its p-values too small.{advice}"
-            )
+        warn_of_few_clusters(
+            count, " cov_type='bias_reduced' corrects much of that." * (self.cov_type != "bias_reduced")
+        )
 
 
 def _doubts(solved: GeeSolution, correlation: Correlation, panel: Panel) -> list[str]:

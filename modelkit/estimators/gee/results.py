@@ -1,8 +1,8 @@
 """A fit by generalised estimating equations, with geepack's print-outs."""
 
-import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,10 @@ from modelkit.formula.design import Rows
 from modelkit.numerics.arrays import FloatArray
 from modelkit.report.layouts import coefficient_table, number_table
 from modelkit.report.numbers import format_number
+from modelkit.results.abilities import QuasiLikelihood
 from modelkit.results.base import Parts
-from modelkit.results.generalised import GeneralisedResults
+from modelkit.results.generalised import FamilyResponse
+from modelkit.results.predictor import Band, LinearPredictor, Predictor
 from modelkit.results.regression import RegressionResults
 
 COVARIANCE_NAMES = {
@@ -29,15 +31,55 @@ COVARIANCE_NAMES = {
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class GeeResults(GeneralisedResults):
+class GeeResponse(FamilyResponse):
+    """Its `scale` is φ in Var(y) = φ·V(μ)/w."""
+
+    panel: Panel
+    correlation: Correlation
+    free: FloatArray
+
+    def white_residuals(self) -> FloatArray:
+        rows, white = self.panel.order, np.full(self.design.n, np.nan)
+        root = self.correlation.root(self.free, self.panel)
+        white[rows] = root.whiten(self.residuals("pearson")[rows, None])[0][:, 0]
+        return white
+
+    def prediction_band(self, rows: Rows, alpha: float, on_link: bool) -> Band:
+        if not self.is_linear:
+            raise ModelError("gee models only the mean, so it has no prediction interval here. Use kind='confidence'.")
+        return super().prediction_band(rows, alpha, on_link)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class GeeResults(RegressionResults):
     """A marginal model for clustered data. It has no likelihood; tests are Wald's, and `tvalues` are z statistics."""
 
+    family: Family
     _panel: Panel
     _correlation: Correlation
     _free: FloatArray
-    _cov_type: str
     _dispersion: float  # φ in Var(y) = φ·V(μ)/w, which is `scale` times the mean weight
     _effective_params: float  # the trace of (naive covariance under independence)⁻¹·(sandwich)
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return LinearPredictor.of(self.parameters, self.family)
+
+    @cached_property
+    def response(self) -> GeeResponse:
+        return GeeResponse(
+            design=self.design,
+            predictor=self.predictor,
+            scale=self._dispersion,
+            panel=self._panel,
+            correlation=self._correlation,
+            free=self._free,
+        )
+
+    @property
+    def abilities(self) -> tuple[object, ...]:
+        theta = self.family.theta if isinstance(self.family, NegativeBinomial) else None
+        return (QuasiLikelihood(self._qic, theta, self._dispersion),)
 
     @property
     def nobs(self) -> int:
@@ -58,54 +100,30 @@ class GeeResults(GeneralisedResults):
         Q is the quasi-likelihood under independence with a dispersion of 1, Ω the information of the fit under
         independence, and V the sandwich covariance, whatever `cov_type` is.
         """
-        rows = self._panel.order
-        terms = _quasi_likelihood(self.family, self._outcome.y[rows], self._mu[rows])
-        return -2 * float(self._outcome.weights[rows] @ terms) + 2 * self._effective_params
+        return self._qic(None, 1.0)
 
-    @property
-    def _test_df(self) -> float:
-        return math.inf
-
-    @property
-    def _wald_headers(self) -> tuple[str, str, str]:
-        return ("Df", "X2", "P(>|Chi|)")
-
-    def _white_residuals(self) -> FloatArray:
-        rows, white = self._panel.order, np.full(self.design.n, np.nan)
-        root = self._correlation.root(self._free, self._panel)
-        white[rows] = root.whiten(self._residuals("pearson")[rows, None])[0][:, 0]
-        return white
-
-    def _diagnostics(self) -> tuple[FloatArray, FloatArray, FloatArray | None]:
-        return GeneralisedResults._diagnostics(replace(self, scale=self._dispersion))
-
-    def _noise_variance(self, rows: Rows) -> FloatArray | float:
-        return RegressionResults._noise_variance(replace(self, scale=self._dispersion), rows)
-
-    def _interval(self, rows: Rows, kind: str, alpha: float, on_link: bool) -> dict[str, FloatArray]:
-        if kind == "prediction" and (self.family.name, self._link.name) != ("gaussian", "identity"):
-            raise ModelError("gee models only the mean, so it has no prediction interval here. Use kind='confidence'.")
-        return super()._interval(rows, kind, alpha, on_link)
-
-    def _draw(self, rng: np.random.Generator) -> FloatArray:
-        raise ModelError("gee assumes no joint distribution for a cluster, so it cannot simulate one. Use gls or gam.")
+    def _qic(self, theta: float | None, dispersion: float) -> float:
+        rows, response = self._panel.order, self.response
+        family = self.family if theta is None else NegativeBinomial(self.family.link, theta)
+        terms = _quasi_likelihood(family, response.observed[rows], response.mu[rows])
+        return -2 * float(response.weights[rows] @ terms) / dispersion + 2 * self._effective_params
 
     def _glance_figures(self) -> dict[str, Any]:
         clusters = {"n_clusters": len(self._panel.sizes), "max_cluster_size": self._panel.largest}
         return super()._glance_figures() | clusters | {"qic": self.qic}
 
     def _summary_parts(self) -> Parts:
-        se, z, pvalues = self._inference
-        columns = {"Estimate": self._coef, "Std.err": se, "Wald": z**2, "Pr(>|W|)": pvalues}
-        aliased = f" ({self._aliased.sum()} not defined because of singularities)" if self._aliased.any() else ""
-        table = coefficient_table(self._names, columns, heading=f" Coefficients:{aliased}")
-        theta = f" with theta = {format_number(t, 4)}" if (t := getattr(self.family, "theta", None)) else ""
+        own = self.parameters
+        columns = {"Estimate": own.estimates, "Std.err": own.se, "Wald": own.statistics**2, "Pr(>|W|)": own.pvalues}
+        table = coefficient_table(own.names, columns, heading=own.titled(" Coefficients:"))
+        family = self.family
+        theta = f" with theta = {format_number(family.theta, 4)}" if isinstance(family, NegativeBinomial) else ""
         lines = [
-            f"Family: {self.family.printed_name}{theta}, link: {self._link.name}",
-            f"Standard errors: {COVARIANCE_NAMES[self._cov_type]}",
+            f"Family: {self.family.printed_name}{theta}, link: {self.predictor.link.name}",
+            f"Standard errors: {COVARIANCE_NAMES[self.assumptions.covariance]}",
             f"QIC: {format_number(self.qic, 6)}",
         ]
-        return [table if self._names else "No coefficients", "", "\n".join(lines), "", *self._working_parts()]
+        return [table if self.parameters.names else "No coefficients", "", "\n".join(lines), "", *self._working_parts()]
 
     def _brief_parts(self) -> Parts:
         return [*super()._brief_parts(), "", *self._working_parts()]
@@ -122,7 +140,7 @@ class GeeResults(GeneralisedResults):
             )
             parts += ["", table, *self._correlation.notes(self._free, panel)]
         sizes = f"Number of clusters:   {len(panel.sizes)}  Maximum cluster size: {panel.largest} "
-        return [*parts, "\n".join([sizes, *self._deleted(), *self._event_lines()])]
+        return [*parts, "\n".join([sizes, *self._deleted(), *self.response.event_lines()])]
 
 
 def _quasi_likelihood(family: Family, y: FloatArray, mu: FloatArray) -> FloatArray:

@@ -20,8 +20,12 @@ from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.model_matrix import RowBlock
 from modelkit.results.estimator import Abilities
+from modelkit.results.generalised import df_of_tests
 from modelkit.results.linear import warn_if_exact
+from modelkit.results.parameters import Parameters
+from modelkit.results.robust import robust_parameters
 from modelkit.results.sandwich import SandwichEstimator
+from modelkit.results.storage import remember
 
 MOST_ROUNDS = 100  # of β and θ in turn
 
@@ -75,18 +79,14 @@ class GeneralisedLinearModel(SandwichEstimator):
             maximum = problem.maximise()
         residuals, sums = row_figures(problem, maximum.solution.coef)
         separation = find_separation(problem, maximum, residuals)
-        kind = partial(GlmResults, _deviance_residuals=residuals)
-        return self._conclude(kind, design, problem, maximum, sums, separation)
+        fit = self.conclude(design, problem, maximum, sums, separation)
+        remember(fit.response, deviance_residuals=residuals)
+        return fit
 
-    def _conclude(
-        self,
-        kind: Callable[..., GlmResults],
-        design: Design,
-        problem: Problem,
-        maximum: Maximum,
-        sums: "Misfit",
-        separation: Separation | None,
+    def conclude(
+        self, design: Design, problem: Problem, maximum: Maximum, sums: "Misfit", separation: Separation | None
     ) -> GlmResults:
+        """The results, from the maximum and the sums over the rows there."""
         family, solution = problem.family, maximum.solution
         if separation:
             warn_of_separation(separation, design.names, isinstance(family, Binomial))
@@ -95,21 +95,25 @@ class GeneralisedLinearModel(SandwichEstimator):
         if not family.scale_is_known:
             scale = sums.pearson / (nobs - solution.rank or math.nan)
             warn_if_exact(nobs, solution.rank, not separation and sums.pearson <= 1e-28 * sums.squares)
-        return kind(
+        df_resid = nobs - solution.rank
+        df = math.inf if self.cov_type else df_of_tests(family, df_resid)  # a sandwich does not use the dispersion
+        fit = GlmResults(
             design=design,
             estimator=self,
             converged=maximum.converged and not (separation and separation.is_complete),
-            df_resid=nobs - solution.rank,
+            df_resid=df_resid,
             scale=scale,
+            parameters=Parameters.of(design, solution.estimates, solution.unscaled.scaled(scale), df),
             deviance=sums.deviance,
             family=family,
-            _outcome=problem.outcome,
-            _coef=solution.estimates,
-            _cov=solution.unscaled.scaled(scale),
             _solution=solution,
             _iterations=maximum.iterations,
             _runaway=separation.columns if separation else np.zeros(design.matrix.p, dtype=bool),
-        )._with_sandwich(self)
+        )
+        if self.cov_type:
+            fit = replace(fit, parameters=robust_parameters(fit, self))
+        remember(fit.response, outcome=problem.outcome, problem=problem)
+        return fit
 
 
 class Misfit(NamedTuple):

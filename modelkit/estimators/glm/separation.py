@@ -91,7 +91,8 @@ def warn_of_separation(separation: Separation, names: list[str], is_binomial: bo
     if separation.is_complete:
         warn(
             f"Complete separation: {cause} in every row, so the estimates of {named} grow without limit and do not "
-            "converge. Their values, standard errors and tests mean nothing. Use fewer terms or more data."
+            "converge. Their values, standard errors and tests mean nothing. Use fewer terms or more data.",
+            "not-converged",
         )
     else:
         warn(

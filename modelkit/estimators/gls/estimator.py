@@ -20,6 +20,7 @@ from modelkit.formula.frame import Frame
 from modelkit.formula.recipe import RowInput
 from modelkit.formula.terms import Formula
 from modelkit.results.estimator import Abilities, Estimator
+from modelkit.results.parameters import Parameters
 from modelkit.variance import ByGroup, Power, Variance, make_variance
 
 TEXTBOOK_METHODS = ("twostep", "prais")
@@ -60,7 +61,7 @@ class GeneralisedLeastSquares(Estimator):
             ("y ~ x + g", {"cov": "w"}),
         ),
     )
-    _instead: ClassVar = {
+    other_spellings: ClassVar = {
         "weights": "variance= for a function from mk.variance, or cov= for known variances (1 / weights)",
         "sigma": "cov= for a known covariance matrix",
     }
@@ -90,11 +91,11 @@ class GeneralisedLeastSquares(Estimator):
             inputs["cov"] = RowInput(self.cov)
         return inputs
 
-    def _prepare(self, formula: Formula, data: Frame) -> tuple[Self, Design]:
+    def prepare_design(self, formula: Formula, data: Frame) -> tuple[Self, Design]:
         if not is_matrix(self.cov):
-            return super()._prepare(formula, data)
+            return super().prepare_design(formula, data)
         checked = replace(self, cov=checked_matrix(self.cov, data.index))
-        return checked, Estimator._prepare(checked, formula, data)[1]  # the matrix stays here, and not in the design
+        return checked, Estimator.prepare_design(checked, formula, data)[1]  # the matrix stays here, not in the design
 
     def fit(self, design: Design) -> GlsResults:
         correlation = self.correlation if isinstance(self.correlation, Correlation) else Independence()
@@ -108,6 +109,8 @@ class GeneralisedLeastSquares(Estimator):
         estimate, df_resid = profile.aitken(errors), design.n - profile.ordinary.rank
         to_defined_scale = float(np.exp(-2 * found.structure.origin(found.free)))
         fields: dict[str, Any] = {} if self.method in TEXTBOOK_METHODS else {"_llf": estimate.llf}
+        coef = np.where(profile.ordinary.aliased, np.nan, estimate.coef)
+        cov = estimate.unscaled.transformed(profile.transform).scaled(estimate.deviance / df_resid)
         results = (GlsLikelihoodResults if fields else GlsResults)(
             design=design,
             estimator=self,
@@ -115,8 +118,7 @@ class GeneralisedLeastSquares(Estimator):
             df_resid=df_resid,
             scale=estimate.deviance / profile.df * to_defined_scale,
             deviance=estimate.deviance * to_defined_scale,
-            _coef=np.where(profile.ordinary.aliased, np.nan, estimate.coef),
-            _cov=estimate.unscaled.transformed(profile.transform).scaled(estimate.deviance / df_resid),
+            parameters=Parameters.of(design, coef, cov, df_resid, wald_headers=("numDF", "F-value", "p-value")),
             _method=self.method,
             _variance=self.variance if isinstance(self.variance, Variance) else None,
             _is_known=self.cov is not None,

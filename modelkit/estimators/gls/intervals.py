@@ -1,10 +1,11 @@
-"""Wald intervals for the parameters of W and for σ, each made on a scale that has no bounds."""
+"""The uncertainty of W and σ: Wald intervals on scales that have no bounds, and what it does to the tests of β."""
 
 from functools import partial
 
 import numpy as np
 from scipy import special
 
+from modelkit.correlation.structures import Unstructured
 from modelkit.errors import ModelError
 from modelkit.estimators.gls.likelihood import ErrorModel, GlsProfile
 from modelkit.numerics.arrays import FloatArray
@@ -45,6 +46,25 @@ def parameter_intervals(
             "The correlation across one unit of time rounds to 0 or 1. Give time in units nearer its gaps."
         )
     return ends
+
+
+def covariance_errors(profile: GlsProfile, structure: ErrorModel, free: FloatArray) -> FloatArray:
+    """For Satterthwaite's degrees of freedom: how the covariance of β moves with each independent error in W and σ²."""
+    root = profile.aitken(structure.errors(free))
+    undo = np.linalg.inv(root.unscaled.root * np.sqrt(root.deviance))
+
+    def relative_covariance(point: FloatArray) -> FloatArray:
+        estimate = profile.aitken(structure.errors(point))
+        return estimate.unscaled.scaled(estimate.deviance).transformed(undo).to_array().ravel()
+
+    if isinstance(structure.correlation, Unstructured):  # it has too many parameters for second differences
+        information = jacobian(partial(profile.unstructured_gradient, structure), free)
+    else:
+        information = hessian(partial(profile.objective, structure), free)
+    curvatures, directions = np.linalg.eigh(np.nan_to_num(information + information.T, posinf=0, neginf=0) / 2)
+    known = curvatures > LEAST_CURVATURE
+    moves = jacobian(relative_covariance, free) @ (directions[:, known] / np.sqrt(curvatures[known]))
+    return np.array([*moves.T.reshape(-1, *undo.shape), np.sqrt(2 / profile.df) * np.eye(len(undo))])
 
 
 def exact_interval(deviance: float, divisor: int, df: int, alpha: float) -> FloatArray:

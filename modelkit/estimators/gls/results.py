@@ -1,8 +1,9 @@
 """A fit by generalised least squares, with nlme's print-outs."""
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,19 +11,23 @@ import pandas as pd
 from modelkit.correlation.serial import Serial
 from modelkit.correlation.structures import Unstructured
 from modelkit.correlation.whitening import TriangularRoot
-from modelkit.errors import ModelError, check_alpha, warn
-from modelkit.estimators.gls.intervals import exact_interval, parameter_intervals
+from modelkit.errors import ModelError, check_alpha
+from modelkit.estimators.gls.intervals import covariance_errors, exact_interval, parameter_intervals
+from modelkit.estimators.gls.known import are_proportional, is_spherical
 from modelkit.estimators.gls.likelihood import ErrorCovariance, ErrorModel, GlsProfile
+from modelkit.estimators.gls.response import GlsResponse
 from modelkit.estimators.gls.tables import criteria_table, lower_triangle, t_table
-from modelkit.formula.design import Rows
-from modelkit.formula.frame import as_floats
 from modelkit.numerics.arrays import FloatArray
 from modelkit.plots.style import BLUE, GREY, label_axes, reference_line
 from modelkit.report.layouts import named_values
 from modelkit.report.numbers import format_number
+from modelkit.results.abilities import Deviance, LinearMeans, Simulates
+from modelkit.results.assumptions import Assumptions, Dependence, ErrorStructure
 from modelkit.results.base import Likelihood, Parts
+from modelkit.results.parameters import Parameters, Satterthwaite
+from modelkit.results.predictor import Predictor
 from modelkit.results.regression import RegressionResults
-from modelkit.variance import ByGroup, Covariate, Variance
+from modelkit.variance import ByGroup, Variance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,62 +83,15 @@ class GlsResults(RegressionResults):
     def _has_matrix(self) -> bool:
         return isinstance(self._errors.root, TriangularRoot)
 
-    # Rows
-
-    @property
-    def _residual_kinds(self) -> tuple[str, ...]:
-        return ("response", "pearson", "normalized")
-
-    def _residuals(self, kind: str) -> FloatArray:
-        raw, errors = self._observed - self._mu, self._errors
-        if kind == "normalized":
-            return errors.unsorted(errors.whiten(raw[errors.order, None])[0][:, 0]) / self._sigma
-        return raw if kind == "response" else raw / (self._sigma * errors.deviations)
-
-    def _white_residuals(self) -> FloatArray:
-        return self._residuals("normalized")
-
-    def _diagnostics(self) -> tuple[FloatArray, FloatArray, FloatArray | None]:
-        return self._residuals("response"), self._white_residuals(), None
-
     def _row_figures(self) -> dict[str, Any]:
-        return super()._row_figures() | {"normalized": self._white_residuals()}
-
-    def _draw(self, rng: np.random.Generator) -> FloatArray:
-        errors = self._errors
-        return self._mu + self._sigma * errors.deviations * errors.unsorted(errors.root.draw(rng, self.design.n)[:, 0])
-
-    def _noise_variance(self, rows: Rows) -> FloatArray | float:
-        """A new observation is independent of the data, as in a new group."""
-        if rows is self.design:
-            return (self._sigma * self._errors.deviations) ** 2
-        if self._structure.variance is not None:
-            log_spread = self._structure.variance.at(self._structure.split(self._free)[1], self._covariate(rows))
-            return np.asarray((self._sigma * np.exp(log_spread)) ** 2)
-        spread = self._errors.deviations
-        if np.ptp(spread) <= 1e-12 * spread[0]:
-            return float(self._sigma * spread[0]) ** 2
-        warn("The rows of cov differ in variance; these prediction intervals are for new observations with W = 1.")
-        return self.scale
-
-    def _covariate(self, rows: Rows) -> Covariate:
-        """The variance function's argument on new rows. Only a prediction interval needs it."""
-        assert self._variance is not None
-        name = self._variance.column
-        if name is None:
-            return self._linear_predictor(rows)
-        rows.data.conform(self.design.data, [name])
-        column = rows.data[name][rows.kept]
-        if isinstance(self._variance, ByGroup):
-            return rows.data.labels(name)[rows.kept]
-        return as_floats(column) if isinstance(column, np.ndarray) else column.mapped([0, 1])
+        return super()._row_figures() | {"normalized": self.response.white_residuals()}
 
     def _draw_autocorrelations(self, ax: "Axes") -> None:
         panel = self._structure.panel
         lags = np.arange(1, min(panel.largest, int(10 * math.log10(panel.n)), 31))
         ax.clear()
         for kind, colour, side in (("pearson", GREY, -0.2), ("normalized", BLUE, 0.2)):
-            residuals = self._residuals(kind)[panel.order]
+            residuals = self.response.residuals(kind)[panel.order]
             products = np.array(
                 [(residuals[lag:] * residuals[:-lag])[panel.position[lag:] >= lag].mean() for lag in lags]
             )
@@ -146,25 +104,46 @@ class GlsResults(RegressionResults):
         ax.legend(frameon=False, fontsize="small")
         label_axes(ax, "Lag, in rows", "Autocorrelation", "Residual autocorrelation")
 
-    # What functions of fits ask
+    # The contract
+
+    @cached_property
+    def response(self) -> GlsResponse:
+        return GlsResponse(
+            design=self.design,
+            predictor=self.predictor,
+            scale=self.scale,
+            structure=self._structure,
+            free=self._free,
+            errors=self._errors,
+            sigma=self._sigma,
+        )
 
     @property
-    def _tested_by(self) -> str:
-        return "squares" if self._is_known else super()._tested_by
+    def assumptions(self) -> Assumptions:
+        usual, structure, restricted = super().assumptions, self._structure, self._method == "REML"
+        serial = len(structure.correlation_names) if isinstance(structure.correlation, Serial) else 0
+        dependence: Dependence = "series" if serial and not usual.clusters else usual.dependence
+        errors = [ErrorStructure("correlation or variance structure", structure, structure.contains)] * bool(
+            self._free.size
+        )
+        if self._is_known and not is_spherical(self._errors):
+            errors = [ErrorStructure("known covariance", self._errors, partial(are_proportional, self._errors), True)]
+        return replace(
+            usual,
+            dependence="other" if self._has_matrix else dependence,
+            errors=tuple(errors),
+            tests="squares" if self._is_known else usual.tests,
+            restricted=restricted,
+            likelihood_rows=self.nobs - restricted * self.parameters.rank,
+            serial_parameters=serial,
+        )
 
     @property
-    def _wald_headers(self) -> tuple[str, str, str]:
-        return ("numDF", "F-value", "p-value")
-
-    @property
-    def _serial_parameters(self) -> int:
-        return len(self._structure.correlation_names) if isinstance(self._structure.correlation, Serial) else 0
-
-    @property
-    def _dependence(self) -> Literal["none", "clusters", "series", "other"]:
-        if self._has_matrix:
-            return "other"
-        return "series" if self._serial_parameters and not self._clusters else super()._dependence
+    def abilities(self) -> tuple[object, ...]:
+        if not self._is_known:
+            return (Simulates(self.response.draw),)
+        unit = round(float(np.log(self._errors.deviations).mean()), 12)  # of W, in which the deviance is measured
+        return Simulates(self.response.draw), Deviance(self.deviance, unit or "squares", lambda: self.df_resid)
 
     # Print-outs
 
@@ -178,14 +157,18 @@ class GlsResults(RegressionResults):
         return [f"Generalized least squares fit by {METHOD_NAMES[self._method]}"]
 
     def _summary_parts(self) -> Parts:
-        quartiles = np.quantile(self._residuals("pearson"), np.linspace(0, 1, 5))
+        quartiles = np.quantile(self.response.residuals("pearson"), np.linspace(0, 1, 5))
         residuals = named_values(["Min", "Q1", "Med", "Q3", "Max"], quartiles, heading="Standardized residuals:")
         structure = self._structure_parts()
         top = [*self._heading_parts(), "", *structure, *([""] if structure else [])]
         return [*top, *self._coefficient_parts(), "", residuals, "", self._footer()]
 
     def _brief_parts(self) -> Parts:
-        coefficients = named_values(self._names, self._coef, heading="Coefficients:") if self._names else ""
+        coefficients = (
+            named_values(self.parameters.names, self.parameters.estimates, heading="Coefficients:")
+            if self.parameters.names
+            else ""
+        )
         return [*self._heading_parts(), "", coefficients, "", *self._structure_parts(), self._footer()]
 
     def _footer(self) -> str:
@@ -193,15 +176,15 @@ class GlsResults(RegressionResults):
         return "\n".join([sigma, f"Degrees of freedom: {self.nobs} total; {self.df_resid} residual", *self._deleted()])
 
     def _coefficient_parts(self) -> Parts:
-        if not self._rank:
+        own = self.parameters
+        if not own.rank:
             return ["No coefficients"]
-        aliased = f" ({self._aliased.sum()} not defined because of singularities)" if self._aliased.any() else ""
-        table = t_table(self._names, (self._coef, *self._inference), f"Coefficients:{aliased}")
-        if not 1 < self._rank <= MOST_CORRELATIONS:
+        table = t_table(own.names, (own.estimates, own.se, own.statistics, own.pvalues), own.titled("Coefficients:"))
+        if not 1 < own.rank <= MOST_CORRELATIONS:
             return [table]
-        kept = np.flatnonzero(~self._aliased)
-        root = self._cov.full_root()[kept] / self._inference[0][kept, None]
-        return [table, "", lower_triangle([self._names[j] for j in kept], root @ root.T, " Correlation: ")]
+        kept = np.flatnonzero(~own.aliased)
+        root = own.cov.full_root()[kept] / own.se[kept, None]
+        return [table, "", lower_triangle([self.parameters.names[j] for j in kept], root @ root.T, " Correlation: ")]
 
     def _structure_parts(self) -> Parts:
         return [*self._correlation_parts(), *self._variance_parts()]
@@ -243,7 +226,7 @@ class GlsLikelihoodResults(GlsResults, Likelihood):
 
     @property
     def n_params(self) -> float:
-        return self._rank + len(self._free) + 1
+        return self.parameters.rank + len(self._free) + 1
 
     def intervals(self, alpha: float = 0.05) -> pd.DataFrame:
         """Columns `lwr`, `estimate` and `upr` for the correlation parameters, the variance parameters and `sigma`.
@@ -256,21 +239,32 @@ class GlsLikelihoodResults(GlsResults, Likelihood):
             raise ModelError("The fit did not converge, so there are no intervals. Try a simpler structure.")
         with np.errstate(all="ignore"):
             if len(self._free):
-                profile = GlsProfile(self.design, self._errors.order, self._is_restricted)
                 lowest = (self._variance or Variance).lowest
-                rows = parameter_intervals(profile, structure, self._free, lowest, alpha)
+                rows = parameter_intervals(self._profile, structure, self._free, lowest, alpha)
             else:
-                rows = exact_interval(self.deviance, self._bic_rows, int(self.df_resid), alpha)
+                rows = exact_interval(
+                    self.deviance, self.assumptions.likelihood_rows or self.nobs, int(self.df_resid), alpha
+                )
         names = [*structure.correlation_names, *structure.variance_names, "sigma"]
         return pd.DataFrame(rows, names, ["lwr", "estimate", "upr"])
 
     @property
-    def _is_restricted(self) -> bool:
-        return self._method == "REML"
+    def abilities(self) -> tuple[object, ...]:
+        return (*super().abilities, *[LinearMeans(self._basis_of_means)] * bool(self._free.size))
 
     @property
-    def _bic_rows(self) -> int:
-        return self.nobs - self._is_restricted * self._rank
+    def _profile(self) -> GlsProfile:
+        return GlsProfile(self.design, self._errors.order, self._method == "REML")
+
+    def _basis_of_means(self) -> tuple[Parameters, Predictor, str]:
+        """W has been estimated, so a mean between groups has far fewer than n − p degrees of freedom."""
+        with np.errstate(all="ignore"):
+            errors = covariance_errors(self._profile, self._structure, self._free)
+        return (
+            replace(self.parameters, freedom=Satterthwaite(self.parameters.cov.root, errors.copy)),
+            self.predictor,
+            "",
+        )
 
     def _heading_parts(self) -> Parts:
         return [*super()._heading_parts(), criteria_table(self.aic, self.bic, self.llf)]

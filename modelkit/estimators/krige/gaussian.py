@@ -3,70 +3,58 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 from scipy.linalg import lapack
 
 from modelkit.errors import ModelError, warn
 from modelkit.estimators.krige.intervals import Estimates
+from modelkit.estimators.krige.options import KrigingOptions
+from modelkit.estimators.krige.prediction import FieldPredictor
 from modelkit.estimators.krige.results import FieldLikelihood, FieldResults, common_fields
-from modelkit.estimators.krige.survey import Survey
+from modelkit.estimators.krige.survey import Survey, explaining_singularity
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.covariance import Covariance
+from modelkit.results.parameters import MEAN, ParameterBlock, Parameters
 from modelkit.spatial.covariances import CovarianceModel
 from modelkit.spatial.likelihood import Cholesky, ExactLikelihood, Observations
-from modelkit.spatial.parameters import Parameters, free_keys, identified
+from modelkit.spatial.parameters import Parameters as CovarianceParameters
+from modelkit.spatial.parameters import free_keys, identified
 from modelkit.spatial.search import Optimum, estimate, hessian
 from modelkit.spatial.surface import Surface, likelihood_of
 from modelkit.spatial.variograms import default_cutoff, fit_to_residuals, is_more_than_rounding
-
-if TYPE_CHECKING:
-    from modelkit.estimators.krige.estimator import Kriging
 
 PILOT_SITES = 300
 MOST_SCANNED = 5000  # sites; with more, the profile of a spherical range is too sharp to have rival optima
 
 
-def _overall_coef(fit: "KrigingResults") -> FloatArray:
-    return fit._survey.coefficients(fit._trend.coef)
+def _trend_coef(own: "_TrendParameters") -> FloatArray:
+    with explaining_singularity():
+        return own.survey.coefficients(own.surface.trend.coef)
 
 
-def _overall_cov(fit: "KrigingResults") -> Covariance:
-    """After ML, the variance is corrected for the trend's degrees of freedom, as in gls."""
-    is_biased = fit._method == "ML" and math.isfinite(fit._test_df)
-    return fit._survey.covariance(fit._trend.root).scaled(fit.nobs / fit.df_resid if is_biased else 1)
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class KrigingResults(FieldResults):
-    """y = Xβ + S(site) + ε. The fitted values are the kriged surface, and `scale` is the nugget."""
-
-    # Local kriging does not use the trend of all sites, so it is computed only when it is asked for.
-    _coef: FloatArray = field(init=False, default=cast(Any, cached_property(_overall_coef)))
-    _cov: Covariance = field(init=False, default=cast(Any, cached_property(_overall_cov)))
-
-    @property
-    def _test_df(self) -> float:
-        """With all variances given, the tests are exact z tests."""
-        return self.df_resid if any(key.name in ("psill", "nugget") for key in free_keys(self._given)) else math.inf
+def _trend_cov(own: "_TrendParameters") -> Covariance:
+    with explaining_singularity():
+        return own.survey.covariance(own.surface.trend.root).scaled(own.inflation)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class LikelihoodKrigingResults(KrigingResults, FieldLikelihood):
-    """Kriging with a likelihood, which is Vecchia's approximation if there are `neighbors`."""
+class _TrendParameters(Parameters):
+    """Local kriging does not use the trend of all sites, so it is computed only when it is asked for."""
 
-    @property
-    def llf(self) -> float:
-        units = self._survey.log_det / 2 if self._is_restricted else 0
-        return -self._trend.minus_log_likelihood(self._is_restricted) - units
+    survey: Survey
+    surface: Surface
+    inflation: float
+    estimates: FloatArray = field(init=False, default=cast(Any, cached_property(_trend_coef)))
+    cov: Covariance = field(init=False, default=cast(Any, cached_property(_trend_cov)))
 
 
 def _curvature(
     data: Observations,
     restricted: bool,
     neighbors: int | None,
-    parameters: Parameters,
+    parameters: CovarianceParameters,
     theta: FloatArray,
     free: BoolArray,
 ) -> FloatArray:
@@ -77,7 +65,7 @@ def _curvature(
     return hessian(likelihood, parameters, theta, free)
 
 
-def free_parameters(survey: Survey, data: Observations, given: CovarianceModel) -> Parameters:
+def free_parameters(survey: Survey, data: Observations, given: CovarianceModel) -> CovarianceParameters:
     parameters = survey.parameters(given, float(np.mean(data.y**2)))
     if parameters.keys and not is_more_than_rounding(data.y, survey.design.y):
         raise ModelError(
@@ -86,14 +74,16 @@ def free_parameters(survey: Survey, data: Observations, given: CovarianceModel) 
     return parameters
 
 
-def maximise(data: Observations, parameters: Parameters, restricted: bool, neighbors: int | None) -> Optimum:
+def maximise(data: Observations, parameters: CovarianceParameters, restricted: bool, neighbors: int | None) -> Optimum:
     size = PILOT_SITES * (2 if neighbors else 1)
     pilot = ExactLikelihood(data.sample(size), restricted) if len(data) > 1.5 * size else None
     scan = neighbors is None or len(data) <= MOST_SCANNED
     return estimate(likelihood_of(data, restricted, neighbors), parameters, pilot, scan)
 
 
-def fit_gaussian(options: "Kriging", survey: Survey, given: CovarianceModel, neighbors: int | None) -> KrigingResults:
+def fit_gaussian(
+    options: KrigingOptions, survey: Survey, given: CovarianceModel, neighbors: int | None
+) -> FieldResults:
     design, data, restricted = survey.design, survey.observations(survey.design.y), options.method == "REML"
     model, converged, estimates = identified(given), True, None
     if free_keys(given):
@@ -111,10 +101,23 @@ def fit_gaussian(options: "Kriging", survey: Survey, given: CovarianceModel, nei
     surface = Surface(model, data, neighbors)
     if neighbors is None:
         _check_condition(surface)
-    fields = common_fields(options, survey, surface, given)
+    df_resid = design.n - survey.X.shape[1]
+    is_exact = not any(key.name in ("psill", "nugget") for key in free_keys(given))  # then the tests are z tests
+    trend = _TrendParameters(
+        blocks=(ParameterBlock(MEAN, design.layout),),
+        df=math.inf if is_exact else df_resid,
+        are_tested=not survey.trend_is_known,
+        survey=survey,
+        surface=surface,
+        inflation=design.n / df_resid if options.method == "ML" and not is_exact else 1,  # as in gls
+    )
+    predictor = FieldPredictor(**options.for_predictor(survey), surface=surface, df=trend.df)
+    fields = common_fields(options, predictor, given, design.n)
+    fields.update(parameters=trend, converged=converged)
     if options.method == "WLS":
-        return KrigingResults(**fields, converged=converged)
-    return LikelihoodKrigingResults(**fields, converged=converged, _estimates=estimates)
+        return FieldResults(**fields)
+    name = options.method + " (Vecchia's approximation)" * bool(neighbors)
+    return FieldLikelihood(**fields, _estimates=estimates, _llf=None, _method_name=name)
 
 
 def _check_condition(surface: Surface) -> None:

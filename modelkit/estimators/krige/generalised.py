@@ -1,9 +1,6 @@
 """Kriging of counts and proportions, by Laplace's approximation or by Monte Carlo maximum likelihood."""
 
-import math
-from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,106 +8,24 @@ from modelkit.errors import ModelError, listing, warn
 from modelkit.estimators.glm.separation import find_separation
 from modelkit.estimators.krige.gaussian import PILOT_SITES
 from modelkit.estimators.krige.intervals import Estimates
-from modelkit.estimators.krige.results import FieldLikelihood, FieldResults, common_fields
+from modelkit.estimators.krige.options import KrigingOptions
+from modelkit.estimators.krige.prediction import FieldPredictor
+from modelkit.estimators.krige.results import FieldLikelihood, common_fields, has_single_trials
 from modelkit.estimators.krige.survey import Survey
-from modelkit.families.family import Binomial, Family, Outcome
-from modelkit.families.prediction import prediction_limits
+from modelkit.families.family import Family, Outcome
 from modelkit.families.scoring import Problem
-from modelkit.formula.design import Design, Rows
-from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
-from modelkit.numerics.distributions import critical_value
-from modelkit.results.generalised import GeneralisedResults
+from modelkit.formula.design import Design
+from modelkit.numerics.arrays import BoolArray, FloatArray
+from modelkit.results.parameters import Parameters
 from modelkit.runtime import generator
 from modelkit.spatial.covariances import CovarianceModel, Key
 from modelkit.spatial.laplace import Counts, LaplaceLikelihood
 from modelkit.spatial.monte_carlo import maximise_by_simulation
-from modelkit.spatial.parameters import Parameters
+from modelkit.spatial.parameters import Parameters as CovarianceParameters
 from modelkit.spatial.search import Optimum, estimate, hessian
 from modelkit.spatial.surface import Surface
 
-if TYPE_CHECKING:
-    from modelkit.estimators.krige.estimator import Kriging
-
-# A Gaussian field can take any value, so the link must too; and these make the likelihood log-concave.
-LINKS = {"gaussian": ("identity",), "poisson": ("log",), "binomial": ("logit", "probit", "cloglog")}
 SEPARATING_SILL = 100  # on the link's scale, so that nearly all probabilities are 0 or 1
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class CountResults(FieldResults, GeneralisedResults):
-    """g(E y) = Xβ + offset + S(site) + noise. The noise, whose variance is the nugget, is not in the surface."""
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used, without those that have no trials."""
-        return int(self._counted.sum())
-
-    def _observe(self, eta: FloatArray, rows: Rows, rng: np.random.Generator) -> FloatArray:
-        """A binomial draw is a proportion of the row's trials, and at a new row of one trial."""
-        mu = self._link.inverse(eta)
-        trials = (self._outcome.weights if rows is self.design else np.ones(rows.n))[:, None]
-        if not mu.max() < 1e18:
-            raise ModelError("Some simulated means are too large for counts. Simulate closer to the data.")
-        return np.where(trials > 0, self.family.draw(rng, mu, np.maximum(trials, 1), 1.0), np.nan)
-
-    def _interval(self, rows: Rows, kind: str, alpha: float, on_link: bool) -> dict[str, FloatArray]:
-        """A new count has a log-normal mean; its limits are those of the negative binomial with the same moments."""
-        if kind == "confidence" or on_link or isinstance(self.family, Binomial):
-            return super()._interval(rows, kind, alpha, on_link)
-        eta, variance = self._predictor_moments(rows)
-        variance = variance + self.covariance.noise_variance
-        mean = np.exp(eta + variance / 2)
-        spread = mean + mean**2 * np.expm1(variance)
-        lower, upper = prediction_limits(self.family, mean, spread, critical_value(alpha, math.inf))
-        return {"fit": np.exp(eta), "se": np.sqrt(spread), "lwr": lower, "upr": upper}
-
-    def _left_out(self, rows: IntArray) -> tuple[FloatArray, FloatArray]:
-        """From the working response, which is held as it is with all rows."""
-        eta, working_se = super()._left_out(rows)
-        variance = np.maximum(working_se**2 - np.asarray(self._surface.data.error_variance)[rows], 0)
-        nodes, weights = np.polynomial.hermite_e.hermegauss(24)
-        means, weights = self._link.inverse(eta[:, None] + np.sqrt(variance)[:, None] * nodes), weights / weights.sum()
-        mean, trials = means @ weights, self._outcome.weights[self._survey.order[rows]]
-        of_count = self.family.variance(means) @ weights / np.where(trials > 0, trials, np.nan)
-        return mean, np.sqrt(of_count + (means - mean[:, None]) ** 2 @ weights)
-
-    def _about_trend(self) -> FloatArray:
-        """On the link's scale, with counts moved off the ends of their range."""
-        return self._link.link(self.family.start(self._outcome)) - self._trend_values
-
-    @property
-    def _heading(self) -> str:
-        return f"{super()._heading}: {self.family.name} family, {self._link.name} link"
-
-    def _site_lines(self) -> list[str]:
-        no_nugget = ["Rows of one trial cannot show a nugget, so it is 0"] * _is_binary(self.family, self._outcome)
-        return [
-            *super()._site_lines(),
-            *self._event_lines(),
-            *(no_nugget if not self.covariance.noise_variance else []),
-        ]
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class CountLikelihoodResults(CountResults, FieldLikelihood):
-    """With the likelihood by Laplace's approximation, or by Monte Carlo."""
-
-    _llf: float
-    _effective_draws: float | None = None
-
-    @property
-    def llf(self) -> float:
-        return self._llf
-
-    @property
-    def _method_name(self) -> str:
-        if self._effective_draws is None:
-            return f"{self._method} (Laplace's approximation)"
-        return f"Monte Carlo ({self._effective_draws:.0f} draws count at the maximum)"
-
-
-def _is_binary(family: Family, outcome: Outcome) -> bool:
-    return isinstance(family, Binomial) and bool(outcome.weights.max() <= 1)
 
 
 def trend_without_field(design: Design, family: Family, outcome: Outcome) -> FloatArray:
@@ -127,16 +42,18 @@ def trend_without_field(design: Design, family: Family, outcome: Outcome) -> Flo
     return maximum.solution.coef
 
 
-def read_counts(survey: Survey, family: Family, outcome: Outcome, given: CovarianceModel) -> tuple[Counts, Parameters]:
+def read_counts(
+    survey: Survey, family: Family, outcome: Outcome, given: CovarianceModel
+) -> tuple[Counts, CovarianceParameters]:
     base = survey.base(survey.design)
     counts = Counts(survey.sites, survey.X, base[survey.order], family, outcome.take(survey.order))
-    if given.nugget is None and _is_binary(family, outcome):
+    if given.nugget is None and has_single_trials(family, outcome):
         given = given.with_nugget(0.0)
     variance = float(np.mean((family.link.link(family.start(outcome)) - base) ** 2))
     return counts, survey.parameters(given, float(np.clip(variance, 1e-6, 4)))
 
 
-def maximise_laplace(counts: Counts, parameters: Parameters, restricted: bool) -> Optimum:
+def maximise_laplace(counts: Counts, parameters: CovarianceParameters, restricted: bool) -> Optimum:
     is_large = len(counts.sites) > 1.5 * PILOT_SITES
     pilot = LaplaceLikelihood(counts.sample(PILOT_SITES) if is_large else counts, True)
     likelihood = LaplaceLikelihood(counts, restricted)
@@ -144,33 +61,28 @@ def maximise_laplace(counts: Counts, parameters: Parameters, restricted: bool) -
 
 
 def _curvature(
-    counts: Counts, restricted: bool, parameters: Parameters, theta: FloatArray, free: BoolArray
+    counts: Counts, restricted: bool, parameters: CovarianceParameters, theta: FloatArray, free: BoolArray
 ) -> FloatArray:
     return hessian(LaplaceLikelihood(counts, restricted), parameters, theta, free)
 
 
-def count_fields(counts: Counts, survey: Survey, outcome: Outcome) -> dict[str, Any]:
-    df_resid = int(np.count_nonzero(outcome.weights)) - survey.X.shape[1]
-    return {"family": counts.family, "_outcome": outcome, "scale": 1.0, "df_resid": df_resid}
-
-
-def fit_counts(options: "Kriging", survey: Survey, family: Family, outcome: Outcome) -> CountLikelihoodResults:
-    counts, parameters = read_counts(survey, family, outcome, options._model)
+def fit_counts(options: KrigingOptions, survey: Survey, family: Family, outcome: Outcome) -> FieldLikelihood:
+    counts, parameters = read_counts(survey, family, outcome, options.model)
     restricted = options.method == "REML"
     best = maximise_laplace(counts, parameters, restricted)
-    theta, converged, effective = best.theta, best.converged, None
+    theta, converged, name = best.theta, best.converged, f"{options.method} (Laplace's approximation)"
     if options.method == "MCML":
         draws, burnin = options.draws or 2000, 200 if options.burnin is None else options.burnin
         found = maximise_by_simulation(counts, parameters, theta, draws, burnin, generator(options.seed))
         theta, coef, working, llf = found.theta, found.coef, found.working, found.log_likelihood
-        converged, effective = found.converged, found.effective_draws
+        converged, name = found.converged, f"Monte Carlo ({found.effective_draws:.0f} draws count at the maximum)"
     else:
         approximation, working, coef = LaplaceLikelihood(counts, restricted).approximate(parameters.model(theta))
         llf = -approximation.laplace.value - (survey.log_det / 2 if restricted else 0)
     surface = Surface(parameters.model(theta), working, coef=coef)
     survey.warn_of_extremes(surface.model, parameters)
     if (
-        _is_binary(family, outcome)
+        has_single_trials(family, outcome)
         and Key("psill") in parameters.keys
         and surface.model.field_variance > SEPARATING_SILL
     ):
@@ -179,12 +91,13 @@ def fit_counts(options: "Kriging", survey: Survey, family: Family, outcome: Outc
             "approximation is rough. Give the psill, or use method='MCMC'."
         )
     estimates = Estimates(parameters, theta, partial(_curvature, counts, restricted, parameters))
-    return CountLikelihoodResults(
-        **common_fields(options, survey, surface, parameters.given) | count_fields(counts, survey, outcome),
+    predictor = FieldPredictor(**options.for_predictor(survey), surface=surface)
+    cov, tested = survey.covariance(surface.trend.root), not survey.trend_is_known
+    return FieldLikelihood(
+        **common_fields(options, predictor, parameters.given, outcome.count()),
         converged=converged,
-        _coef=survey.coefficients(coef),
-        _cov=survey.covariance(surface.trend.root),
+        parameters=Parameters.of(survey.design, survey.coefficients(coef), cov, are_tested=tested),
         _estimates=estimates if parameters.keys else None,
         _llf=llf,
-        _effective_draws=effective,
+        _method_name=name,
     )

@@ -130,7 +130,10 @@ class GaussianMixture(Estimator):
 
     def _warn_of_doubts(self, runs: dict[int, Run], best: int, counts: list[int]) -> None:
         if not runs[best].converged:
-            warn(f"EM did not converge: the likelihood is nearly level, as with too many components ({best}).")
+            warn(
+                f"EM did not converge: the likelihood is nearly level, as with too many components ({best}).",
+                "not-converged",
+            )
         if self.components == "auto" and best == MOST_COMPONENTS:
             warn(f"BIC is least at {best} components, the most that 'auto' tries. Try components=range(1, 21).")
         asked = (

@@ -21,6 +21,7 @@ from modelkit.report.numbers import format_number
 from modelkit.report.table import Table
 from modelkit.results.base import Likelihood, Parts
 from modelkit.results.density import DensityResults
+from modelkit.results.response import frame_by_row
 from modelkit.results.variables import variable_values
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ class MixtureResults(DensityResults, Likelihood):
     def membership(self, newdata: object = None) -> pd.DataFrame:
         """The probability that a row comes from each component, one to a column; NaN where a value is missing."""
         rows = self._rows(newdata)
-        frame = self._frame_by_row({str(k): column for k, column in enumerate(self._probabilities(rows))}, rows)
+        frame = frame_by_row(rows, {str(k): column for k, column in enumerate(self._probabilities(rows))})
         return frame.set_axis(self.components.index, axis=1)
 
     def tidy(self) -> pd.DataFrame:

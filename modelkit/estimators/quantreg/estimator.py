@@ -16,6 +16,7 @@ from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.covariance import Covariance
 from modelkit.results.estimator import Abilities, Estimator
+from modelkit.results.parameters import Parameters
 from modelkit.runtime import Seed, generator
 
 DEFAULT_DRAWS = 200
@@ -69,6 +70,7 @@ class QuantileRegression(Estimator):
         errors = self._errors(program, vertex, residuals)
         total_weight = n if design.weights is None else float(design.weights.sum())
         objective = float(np.mean(problem.weights * check_loss(residuals, self.tau))) * total_weight * program.unit
+        cov = Covariance(program.transform @ errors.root)
         return QuantileResults(
             design=design,
             estimator=self,
@@ -78,8 +80,7 @@ class QuantileRegression(Estimator):
             unique=is_unique(problem, self.tau, vertex),
             df_resid=n - rank,
             scale=objective / n,
-            _coef=program.coefficients(vertex),
-            _cov=Covariance(program.transform @ errors.root),
+            parameters=Parameters.of(design, program.coefficients(vertex), cov, n - rank),
             _cov_type=errors.method,
             _n_crossed=errors.n_crossed,
         )

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -21,8 +21,13 @@ from modelkit.numerics.distributions import critical_value
 from modelkit.report.display import Paragraph
 from modelkit.report.equation import Equation, linear_equation, math_text
 from modelkit.report.numbers import format_number
-from modelkit.results.base import Likelihood, Parts
+from modelkit.results.assumptions import Assumptions
+from modelkit.results.base import Likelihood, Parts, refit
+from modelkit.results.estimator import options_of, with_options
+from modelkit.results.linear import log_weights
+from modelkit.results.predictor import Band
 from modelkit.results.regression import RegressionResults
+from modelkit.results.response import LossFunction, Response
 from modelkit.runtime import generator, run_tasks
 
 if TYPE_CHECKING:
@@ -47,6 +52,39 @@ def check_tau(tau: Any) -> float:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class QuantileResponse(Response):
+    tau: float
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return ("response",)
+
+    @property
+    def deviance_loss(self) -> tuple[str, LossFunction]:
+        return "mean check loss", self._check_loss
+
+    def _check_loss(self, observed: FloatArray, predicted: FloatArray) -> FloatArray:
+        return check_loss(observed - predicted, self.tau)
+
+    def prediction_band(self, rows: Rows, alpha: float, on_link: bool) -> Band:
+        """A new observation lies between the fitted α/2 and 1 − α/2 quantiles; `se` is a normal's of that width."""
+        program = Program.of(self.design)
+        nobs, rank = program.problem.X.shape
+        if nobs * alpha / 2 < rank:
+            warn(
+                f"{nobs} rows are too few to estimate the {alpha / 2:g} and {1 - alpha / 2:g} quantiles with "
+                f"{counted(rank, 'coefficient')}, so the prediction intervals are too narrow. Raise alpha."
+            )
+        coefs = [program.coefficients(minimise(program.problem, tau)) for tau in (alpha / 2, 1 - alpha / 2)]
+        lower, upper = (rows.matrix @ np.nan_to_num(coef) for coef in coefs)
+        if crossed := int(np.count_nonzero(lower - upper > 1e-9 * self.scale)):
+            warn(f"The quantiles of the prediction interval cross at {counted(crossed, 'row')}: do not trust it there.")
+        se = np.abs(upper - lower) / (2 * critical_value(alpha, math.inf))
+        fit = self.predictor.linear(rows)
+        return {"fit": fit, "se": se, "lwr": np.minimum(lower, upper), "upr": np.maximum(lower, upper)}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class QuantileResults(RegressionResults, Likelihood):
     """The fitted τ-quantile. Its likelihood and `scale` are those of the asymmetric Laplace distribution."""
 
@@ -60,13 +98,12 @@ class QuantileResults(RegressionResults, Likelihood):
     def llf(self) -> float:
         if not self.objective:
             return math.inf
-        weights = self.design.weights
-        log_weights = 0.0 if weights is None else float(np.log(weights[weights > 0]).sum())  # row i has scale σ/wᵢ
-        return log_weights + self.nobs * (math.log(self.tau * (1 - self.tau)) - 1 - math.log(self.scale))
+        of_weights = log_weights(self.design.weights)  # row i has scale σ/wᵢ
+        return of_weights + self.nobs * (math.log(self.tau * (1 - self.tau)) - 1 - math.log(self.scale))
 
     @property
     def n_params(self) -> float:
-        return self._rank
+        return self.parameters.rank
 
     @cached_property
     def prsquared(self) -> float:
@@ -92,12 +129,12 @@ class QuantileResults(RegressionResults, Likelihood):
         require_memory(len(levels) * each, f"Keeping the fits of {len(levels):,} quantiles", "Ask for fewer.")
         options: dict[str, Any] = {}
         if self._cov_type == "boot":  # all quantiles must see the same resamples
-            seed = getattr(self.estimator, "seed", None)
+            seed = options_of(self.estimator)["seed"]
             options["seed"] = seed if isinstance(seed, numbers.Integral) else int(generator(seed).integers(2**62))
         fits = run_tasks(self._refit_with, [{"tau": tau, **options} for tau in levels], "quantiles")
         for message in dict.fromkeys(text for fit in fits for text in fit.warnings if text not in self.warnings):
             warn(message)
-        return QuantileProcess._of(fits)
+        return QuantileProcess._of(fits, levels)
 
     def plot(self, *, terms: Sequence[str] | None = None) -> "Figure":
         """Each coefficient and its band against τ, at the deciles and this fit's τ. See `process` for other τ."""
@@ -106,41 +143,22 @@ class QuantileResults(RegressionResults, Likelihood):
         return process.plot(terms=terms)
 
     def equation(self, estimates: bool = False) -> Equation:
-        name, tau = self._response_name, f"{self.tau:g}"
+        name, tau = self.design.response_name, f"{self.tau:g}"
         left = (f"Q_{tau}({name})", f"Q_{{{tau}}}({math_text(name)})")
-        names = [None if name == INTERCEPT else name for name in self._names]
-        return linear_equation(left, names, self._coef.tolist() if estimates else None, [])
+        names = [None if name == INTERCEPT else name for name in self.parameters.names]
+        return linear_equation(left, names, self.parameters.estimates.tolist() if estimates else None, [])
 
     def _refit_with(self, options: dict[str, Any]) -> "QuantileResults":
-        fit = self.estimator._with_options(**options)._run(self.design)
-        assert isinstance(fit, QuantileResults)
-        return fit
+        return refit(self, estimator=with_options(self.estimator, **options))
+
+    @cached_property
+    def response(self) -> QuantileResponse:
+        return QuantileResponse(design=self.design, predictor=self.predictor, scale=self.scale, tau=self.tau)
 
     @property
-    def _tested_by(self) -> str:
-        return "wald"  # the likelihood is only a working one, so its ratio is not χ²
-
-    @property
-    def _residual_kinds(self) -> tuple[str, ...]:
-        return ("response",)
-
-    def _interval(self, rows: Rows, kind: str, alpha: float, on_link: bool) -> dict[str, FloatArray]:
-        """A new observation lies between the fitted α/2 and 1 − α/2 quantiles; `se` is a normal's of that width."""
-        if kind == "confidence":
-            return super()._interval(rows, kind, alpha, on_link)
-        if self.nobs * alpha / 2 < self._rank:
-            warn(
-                f"{self.nobs} rows are too few to estimate the {alpha / 2:g} and {1 - alpha / 2:g} quantiles with "
-                f"{counted(self._rank, 'coefficient')}, so the prediction intervals are too narrow. Raise alpha."
-            )
-        program = Program.of(self.design)
-        coefs = [program.coefficients(minimise(program.problem, tau)) for tau in (alpha / 2, 1 - alpha / 2)]
-        lower, upper = (rows.matrix @ np.nan_to_num(coef) for coef in coefs)
-        if crossed := int(np.count_nonzero(lower - upper > 1e-9 * self.scale)):
-            warn(f"The quantiles of the prediction interval cross at {counted(crossed, 'row')}: do not trust it there.")
-        se = np.abs(upper - lower) / (2 * critical_value(alpha, math.inf))
-        fit = self._linear_predictor(rows)
-        return {"fit": fit, "se": se, "lwr": np.minimum(lower, upper), "upr": np.maximum(lower, upper)}
+    def assumptions(self) -> Assumptions:
+        """The likelihood is only a working one, so its ratio is not χ²."""
+        return replace(super().assumptions, tests="wald", quantile=self.tau)
 
     def _summary_parts(self) -> Parts:
         lines = [
@@ -149,7 +167,7 @@ class QuantileResults(RegressionResults, Likelihood):
             *self._deleted(),
             f"Pseudo R-squared: {format_number(self.prsquared, 4)},  AIC: {format_number(self.aic, 5)}",
         ]
-        parts: Parts = [f"tau: {self.tau:g}", "", self._coefficient_table(), "", "\n".join(lines), *self._notes()]
+        parts: Parts = [f"tau: {self.tau:g}", "", self.parameters.table(), "", "\n".join(lines), *self._notes()]
         if self._n_crossed:
             rows = counted(self._n_crossed, "row")
             parts.append(Paragraph(f"The neighbouring quantiles touch or cross at {rows}, whose density counts as 0."))

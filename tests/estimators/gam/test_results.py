@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import modelkit as mk
+from modelkit.plugins import Simulates
 from tests.support import assert_close
 
 DATA = mk.testing.example_data()
@@ -108,7 +109,10 @@ def test_new_groups_and_the_population(mixed):
 
 def test_new_responses_vary_between_groups_as_the_model_says(mixed):
     rng = np.random.default_rng(1)
-    draws = np.array([mixed._draw_anew(rng) for _ in range(200)]) - mixed.predict(random="population").to_numpy()
+    draws = (
+        np.array([mixed.find(Simulates).draw_anew(rng) for _ in range(200)])
+        - mixed.predict(random="population").to_numpy()
+    )
     assert_close(np.mean(draws[:, SLEEP.Days == 9] ** 2), mixed.variances @ [1, 81] + mixed.scale, rtol=0.08)
 
 
@@ -117,7 +121,7 @@ def test_new_responses_vary_between_groups_as_the_model_says(mixed):
     [("s(x)", "none"), ("(1 | g/id)", "clusters"), ("(1 | g) + (1 | id)", "other"), ("s(day, bs = 'rw1')", "other")],
 )
 def test_how_rows_may_be_resampled(terms, dependence):
-    assert mk.Model(f"y ~ {terms}", DATA).fit()._dependence == dependence
+    assert mk.Model(f"y ~ {terms}", DATA).fit().assumptions.dependence == dependence
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ POINTS_FOR_COUNTS = 4000
 
 
 @dataclass(frozen=True)
-class Predictor:
+class RowMarginals:
     """η in some rows: a part that the fit knows of, plus normal noise such as a new group's effect."""
 
     rows: slice

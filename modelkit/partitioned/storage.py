@@ -1,0 +1,144 @@
+"""The rows of a fit, in the partitions of a Dask DataFrame.
+
+Such a fit has the class of one in memory, and remembers the figures that its passes have found. Values for each row
+come from a fit that has the same estimates and one partition's rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar, cast
+
+import pandas as pd
+
+from modelkit import partitioned
+from modelkit.errors import ModelError, collect_warnings, warn
+from modelkit.formula.design import Design
+from modelkit.formula.terms import Formula
+from modelkit.numerics.arrays import BoolArray
+from modelkit.numerics.least_squares import LeastSquares, Passes, Regression
+from modelkit.partitioned.design import Part, PartitionedDesign, PartitionedMatrix, PartitionedPasses
+from modelkit.partitioned.estimators import fitter
+from modelkit.partitioned.passes import Partitions, needs_memory
+from modelkit.results.base import Results
+from modelkit.results.estimator import Estimator
+from modelkit.results.hypotheses import column_space
+from modelkit.results.storage import Pair, Storage
+
+Fit = TypeVar("Fit")
+Total = TypeVar("Total")
+
+
+def _partitioned(design: object) -> PartitionedDesign:
+    assert isinstance(design, PartitionedDesign)
+    return design
+
+
+class PartitionedStorage(Storage):
+    in_memory = False
+
+    def require_rows(self, purpose: str) -> None:
+        raise needs_memory(purpose)
+
+    def fit(self, estimator: Estimator, design: Design) -> Any:
+        return fitter(estimator, _partitioned(design))
+
+    def prepare(self, design: Design, estimator: Estimator, formula: Formula, data: object) -> tuple[Estimator, Design]:
+        data = _partitioned(design).source if data is None else data
+        if partitioned.is_dask(data):
+            return partitioned.prepare(estimator, formula, data)
+        return super().prepare(design, estimator, formula, data)
+
+    def least_squares(self, design: Design, columns: BoolArray) -> LeastSquares:
+        return _partitioned(design).matrix.select(columns).least_squares()
+
+    def add_up_parts(self, design: Design, work: Callable[[Design], Total]) -> Total:
+        return _partitioned(design).matrix.add_up(work)
+
+    def add_up(self, fit: Any, work: Callable[[Any], Total]) -> Total:
+        local = _localiser(fit)
+        return _partitioned(fit.design).matrix.add_up(lambda part: work(local(part)))
+
+    def example(self, fit: Any) -> Any:
+        return _localiser(fit)(_partitioned(fit.design).skeleton)
+
+    def pair(self, first: Any, second: Any) -> Pair[Any]:
+        one, other = first.design, second.design
+        if not (one.storage and other.storage and one.source._name == other.source._name):
+            raise ModelError(
+                "A fit of a Dask DataFrame can be compared only with another of the same DataFrame. "
+                "Fit both to one, or both to data.compute()."
+            )
+        return _PartitionedPair(first, second)
+
+    def by_row(self, fit: Any, show: Callable[[Any, object], Any], newdata: object = None) -> Any:
+        """Lazy for the fit's own rows and for a Dask DataFrame."""
+        example = self.example(fit)
+        if newdata is None:
+            return _for_own_rows(fit, show, show(example, None).iloc[:0])
+        if not partitioned.is_dask(newdata):
+            return show(example, newdata)
+        with collect_warnings() as told:
+            empty = show(example, partitioned.header(newdata))
+        for message in told:
+            warn(message)
+
+        def of_partition(rows: pd.DataFrame) -> Any:
+            with collect_warnings() as warnings:
+                values = show(example, rows)
+            for message in (message for message in warnings if message not in told):
+                warn(message)
+            return values
+
+        return Partitions.of(newdata, fit.design.recipe.for_prediction().column_names()).map(of_partition, empty)
+
+
+def _for_own_rows(fit: Results, show: Callable[[Any, object], Any], empty: Any) -> Any:
+    matrix, local = _partitioned(fit.design).matrix, _localiser(fit)
+    reader = matrix.reader
+
+    def of_partition(rows: pd.DataFrame) -> Any:
+        part = reader(rows)
+        return empty.set_axis(rows.index[:0]) if part is None else show(local(part), None)
+
+    return matrix.partitions.map(of_partition, empty)
+
+
+def _localiser(fit: Results) -> Callable[[Part], Any]:
+    """A function from a part to its in-memory fit. It holds no Dask graph, so it can go to the workers."""
+    design = _partitioned(fit.design)
+    shared = {"whole_space": column_space(fit), "recipe": design.recipe, "layout": design.layout}
+    return partial(_local_fit, replace(fit, design=design.skeleton), shared)
+
+
+def _local_fit(fit: Results, shared: dict[str, Any], part: Part) -> Results:
+    return replace(fit, design=replace(part, **shared))
+
+
+class _PartitionedPair(Pair[Results]):
+    def add_up(self, work: Callable[[Results, Results], Total]) -> Total:
+        return self._matrix().add_up(self._on_part(work))
+
+    def passes(self, regression: Callable[[Results, Results], Regression]) -> Passes:
+        return PartitionedPasses(self._matrix(), self._on_part(regression))
+
+    def _matrix(self) -> PartitionedMatrix:
+        """The first fit's, on partitions that have the columns of both."""
+        one, other = _partitioned(self.first.design), _partitioned(self.second.design)
+        return replace(
+            one.matrix, partitions=Partitions.of(one.source, one.used_columns | other.used_columns), spans=None
+        )
+
+    def _on_part(self, work: Callable[[Results, Results], Total]) -> Callable[[Part], Total]:
+        one, other, reader = (
+            _localiser(self.first),
+            _localiser(self.second),
+            _partitioned(self.second.design).matrix.reader,
+        )
+
+        def of_part(part: Part) -> Total:
+            if (second := reader(cast(pd.DataFrame, part.data.source))) is None:
+                raise ModelError("The fits do not use the same rows. Fit each to the data without its incomplete rows.")
+            return work(one(part), other(second))
+
+        return of_part
