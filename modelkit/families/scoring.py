@@ -177,9 +177,9 @@ class Problem:
             coef, iterations = end.coef, iterations + end.iterations
         if not self.rows_on_edge(self.matrix.from_centred(coef)):
             last = self._descend(coef, tolerance)
-            return last._replace(iterations=iterations + last.iterations)
+            return Descent(last.coef, last.state, last.step, iterations + last.iterations, last.converged)
         last = self._descend(coef, tolerance, max_iterations=1)  # for X'WX. Its step would lead onto the edge.
-        step = last.step._replace(change=np.zeros(len(coef)), gain=0.0)
+        step = Step(np.zeros(len(coef)), 0.0, last.step.size, last.step.solution)
         return Descent(coef, last.state, step, iterations, end.converged)
 
     # One iteration
@@ -193,7 +193,7 @@ class Problem:
             return terms
         # Weights must be positive; and with no barrier, the expected ones, growing near an edge, keep the steps inside.
         least = terms.weights * (self.barrier / 100 or (1 if self.family.has_edge else 0.01))
-        return terms._replace(weights=np.fmax(observed_information(self.family, terms, eta), least))
+        return RowTerms(terms.deviances, terms.scores, np.fmax(observed_information(self.family, terms, eta), least))
 
     def predictor(self, block: RowBlock, coef: FloatArray) -> FloatArray:
         """η in a block's rows."""

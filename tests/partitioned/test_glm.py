@@ -43,6 +43,17 @@ def test_separation_is_found_across_partitions():
     assert not got.converged
 
 
+def test_a_maximum_on_the_edge_is_found_across_partitions():
+    data = rows().assign(count=lambda d: np.floor(np.maximum(3 * (d.x - d.x.mean()) / d.x.std(), 0)))
+    got, wanted = both("count ~ x", data=data, family="poisson", link="identity")
+    x = data.x - data.x.min()
+    assert got.converged
+    assert "on the edge" in got.warnings[0]
+    assert got.warnings == wanted.warnings
+    # The line passes through 0 at the least x, and its means add up to the counts.
+    assert got.params["x"] == pytest.approx(data["count"].sum() / x.sum(), rel=1e-6)
+
+
 def test_a_partition_without_trials_is_no_error():
     data = rows().assign(hits=lambda d: d.event * (np.arange(N) > 950), misses=(np.arange(N) > 950) * 2)
     assert_same_fit(*both("cbind(hits, misses) ~ x", data=data, family="binomial"), rtol=1e-6)
