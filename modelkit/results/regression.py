@@ -161,6 +161,14 @@ class RegressionResults(Results):
         with np.errstate(all="ignore"):
             return storage_of(self.design).by_row(self, lambda fit, _: by_row(fit.design, fit.response.residuals(kind)))
 
+    def residual_series(self) -> FloatArray:
+        """The residuals that the model takes for white noise, in the order of time; NaN in the gaps of a series."""
+        storage_of(self.design).require_rows("A series of residuals")
+        if self.assumptions.clusters:
+            raise ModelError("This fit has clusters, so its residuals are not one series. Take those of one cluster.")
+        with np.errstate(all="ignore"):
+            return self.response.residual_series(with_gaps=self.assumptions.serial_parameters > 0)
+
     def predict(self, newdata: object = None, scale: str = "response") -> "pd.Series[Any]":
         """The mean, or with scale="link" the linear predictor, for each row; NaN where a value is missing."""
         return storage_of(self.design).by_row(self, lambda fit, rows: fit.response.predict(rows, scale), newdata)

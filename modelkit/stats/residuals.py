@@ -206,8 +206,4 @@ def _series(x: object, data: object) -> tuple[FloatArray, str, int]:
         given.require_single()
         return given.numbers(), given.name, 0
     name, fit = sample_or_residuals(x, data, least=3).name, admit_regression(x, "tests of residuals")
-    if fit.assumptions.clusters:
-        raise ModelError("This fit has clusters, so its residuals are not one series. Take those of one cluster.")
-    fitted = fit.assumptions.serial_parameters
-    with np.errstate(all="ignore"):
-        return fit.response.residual_series(with_gaps=fitted > 0), name, fitted
+    return fit.residual_series(), name, fit.assumptions.serial_parameters

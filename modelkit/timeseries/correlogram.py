@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -121,11 +121,16 @@ def partial_autocorrelations(rho: FloatArray) -> FloatArray:
     return np.array(partials)
 
 
-def _series_or_residuals(series: Any) -> tuple[FloatArray, str]:
-    if hasattr(series, "design"):  # a fit, whose class lives on a higher floor
-        if not hasattr(series, "_residual_series"):
-            raise ModelError(f"A fit by {series.estimator.name} has no residuals to correlate. Give a series instead.")
-        values, subject = series._residual_series(), "residuals"
+@runtime_checkable
+class FittedSeries(Protocol):
+    """A fit that has residuals. Its class lives on a higher floor."""
+
+    def residual_series(self) -> FloatArray: ...
+
+
+def _series_or_residuals(series: object) -> tuple[FloatArray, str]:
+    if isinstance(series, FittedSeries):
+        values, subject = series.residual_series(), "residuals"
     else:
         read = read_series(series)
         values, subject = read.to_numpy(), "x" if read.name is None else str(read.name)
