@@ -110,7 +110,7 @@ def test_a_chain_whose_halves_differ_has_not_converged(monkeypatch):
         ({"mean_prior": (0, -1)}, "sd"),
         ({"mean_prior": ([0, 1], 1)}, "2 numbers for 1 variable"),
         ({"variance_prior": (0.01, 1)}, "at least 1"),
-        ({"draws": 10**12}, "memory"),
+        ({"draws": 10**8}, "memory"),
     ],
 )
 def test_refusals(options, words):

@@ -191,7 +191,7 @@ def test_a_prior_that_decides_the_answer_is_reported(formula, words):
         ("y ~ x", {"coef_prior": (0, 0)}, "sd in coef_prior"),
         ("y ~ x", {"scale_prior": (0, 1)}, "shape in scale_prior"),
         ("y ~ x", {"method": "MCMC", "draws": 3}, "at least 10"),
-        ("y ~ x", {"method": "MCMC", "draws": 10**12}, "Ask for fewer"),
+        ("y ~ x", {"method": "MCMC", "draws": 10**8}, "Ask for fewer"),
         ("y ~ 0 + s(x)", {"coef_prior": (0, 1)}, "formula has none"),
         ("y ~ s(x, sp = 1, a = 2)", {}, "sp fixes the variance"),
         ("y ~ g + (1 | g)", {}, "no upper bound on the variance of s"),
