@@ -55,3 +55,11 @@ def test_a_peak_that_only_the_scan_finds_is_announced():
     fit = mk.Model("y ~ 1", {"y": R["arima_nile"]["y"]}, "arima", order=(3, 0, 3)).fit()
     assert "several peaks" in str(fit.summary())
     assert not mk.update(fit, order=(1, 0, 1)).warnings
+
+
+def test_arma_errors_that_tend_to_exchangeable_ones_reach_their_likelihood_and_warn():
+    rng, groups = np.random.default_rng(0), np.arange(120) // 6
+    data = {"y": rng.normal(size=20)[groups] + mk.timeseries.simulate_arma(120, -0.1, seed=1), "id": groups}
+    fit, limit = (mk.Model("y ~ 1", data, "gls", correlation=c, groups="id").fit() for c in ("arma", "exchangeable"))
+    assert fit.converged and "edge of its range" in " ".join(fit.warnings)
+    assert_close(fit.llf, limit.llf, 0, atol=2e-3)

@@ -12,7 +12,7 @@ from modelkit.estimators.gls.likelihood import ErrorModel, GlsProfile
 from modelkit.numerics.arma import to_free
 from modelkit.numerics.arma_peaks import rival_peaks, warn_of_lower_peak
 from modelkit.numerics.arrays import FloatArray
-from modelkit.numerics.optimise import LocalMinimum, minimise, minimise_squares
+from modelkit.numerics.optimise import LocalMinimum, gauss_newton, minimise, minimise_squares
 from modelkit.variance import Variance
 
 MAX_ROUNDS = 200
@@ -41,8 +41,17 @@ def maximise(profile: GlsProfile, structure: ErrorModel, start: FloatArray | Non
 def _highest_arma_peak(
     profile: GlsProfile, structure: ErrorModel, arma: ARMA, start: FloatArray, scan: bool
 ) -> LocalMinimum:
+    def residuals(free: FloatArray) -> FloatArray:
+        return profile.scaled_residuals(structure.errors(free))
+
     def climb(point: FloatArray) -> LocalMinimum:
-        return minimise_squares(lambda free: profile.scaled_residuals(structure.errors(free)), point, profile.df, 1e-11)
+        """The ridge on which unit roots of φ and θ cancel has no end, so it is followed only while it rises."""
+        found = gauss_newton(residuals, point, profile.df, 1e-11)
+        if not found.converged and arma.is_at_edge(structure.split(found.point)[0], structure.panel):
+            further = gauss_newton(residuals, found.point, profile.df, 1e-7)
+            if further.value > found.value - 1e-3:
+                return replace(further, converged=True)
+        return found if found.converged else minimise_squares(residuals, found.point, profile.df, 1e-11)
 
     def with_polynomials(ar: FloatArray, ma: FloatArray) -> FloatArray:
         return profile.scaled_residuals(replace(errors, root=ARMA.root_of(ar, ma, structure.panel)))
