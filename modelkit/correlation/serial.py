@@ -264,7 +264,7 @@ class ARMA(Serial):
     def is_at_edge(self, free: FloatArray, panel: Panel) -> bool:
         """Also where φ and θ both have nearly a unit root, as when they mimic an exchangeable correlation."""
         of_ar, of_ma = np.abs(np.tanh(free[: self.p])), np.abs(np.sin(free[self.p :]))
-        return bool((of_ar > 0.999).any() and (of_ma > 0.99).any()) or super().is_at_edge(free, panel)
+        return bool((of_ar > 0.999).any() and (of_ma > 0.95).any()) or super().is_at_edge(free, panel)
 
     def doubts(self, free: FloatArray, panel: Panel) -> list[str]:
         if panel.gaps.lengths[0] < 1.5:
