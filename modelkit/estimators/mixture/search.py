@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modelkit.estimators.mixture.em import COMPARISON, ComponentSums, Run, climb, e_step, gain_left, m_step
+from modelkit.estimators.mixture.em import COMPARISON, ComponentSums, Effort, Run, climb, e_step, gain_left, m_step
 from modelkit.estimators.mixture.sample import k_means, label_means
 from modelkit.numerics.arrays import BLOCK_VALUES, FloatArray, IntArray
 from modelkit.numerics.normal_mixture import Normals
@@ -40,7 +40,7 @@ def promising_runs(points: FloatArray, count: int, common: bool, seeds: list[int
         for start in _ranked_starts(sample, count, common, seeds if count > 1 else seeds[:1]):
             run = climb(sample, Run((start,)), common, COMPARISON)
             if run and sample is not points:
-                run = climb(points, Run(run.path[-1:]), common, COMPARISON._replace(iterations=30))
+                run = climb(points, Run(run.path[-1:]), common, Effort(COMPARISON.tolerance, 30))
             if run:
                 yield run
 
