@@ -60,7 +60,7 @@ class LeastSquares:
 
     @property
     def rank(self) -> int:
-        return len(self.coef) - int(self.aliased.sum())
+        return len(self.coef) - int(np.count_nonzero(self.aliased))
 
     @property
     def estimates(self) -> FloatArray:

@@ -37,10 +37,10 @@ def named_values(names: Iterable[str], values: Iterable[float], digits: int = 7,
 
 def five_numbers(values: FloatArray) -> FloatArray:
     """The least value, the three quartiles and the greatest."""
-    position = np.arange(5) * ((len(values) - 1) / 4)
-    ranks = np.array([np.floor(position), np.ceil(position)], dtype=int)
-    below, above = np.sort(values)[ranks]  # twice as fast as a partition at several ranks
-    return np.asarray(below + position % 1 * (above - below))
+    ordered = np.sort(values)  # twice as fast as a partition at several ranks
+    positions = [quarter * (len(values) - 1) / 4 for quarter in range(5)]
+    ends = [(float(ordered[math.floor(at)]), float(ordered[math.ceil(at)]), at % 1) for at in positions]
+    return np.array([below + share * (above - below) for below, above, share in ends])
 
 
 def quartile_table(values: FloatArray, heading: str) -> NamedValues:

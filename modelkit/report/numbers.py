@@ -75,9 +75,11 @@ def format_pvalues(values: Iterable[float], digits: int = 3, missing: str = "NA"
     widest = 0
     for low, high in ((max(boundary, floor), math.inf), (floor, boundary)):
         group = [i for i, p in enumerate(pvalues) if low <= p < high]
-        for i, cell in zip(group, format_numbers([pvalues[i] for i in group], digits), strict=True):
+        for i, cell in zip(group, format_numbers([pvalues[i] for i in group], digits) if group else (), strict=True):
             cells[i], widest = cell, max(widest, len(cell))
 
+    if not any(p < floor for p in pvalues):
+        return cells
     bound_digits = max(1, digits - 2)
     if widest and bound_digits + 6 > widest:  # the bound should not widen the column
         bound_digits = max(1, widest - 7)

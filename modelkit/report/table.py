@@ -55,13 +55,14 @@ class Table(Display):
     def _text_lines(self) -> Iterator[str]:
         """The grid; columns that would pass the line's end continue underneath."""
         labels = pad(["", *self.row_names], left=True, least=self.label_width)
-        panel = [labels]
+        panel, header = [labels], labels[0]
         for column in self._shown():
             cells = pad([column.name, *column.cells], column.left)
-            if len(panel) > 1 and sum(text_width(part[0]) + 1 for part in panel) + text_width(cells[0]) >= LINE_WIDTH:
+            if len(panel) > 1 and text_width(f"{header} {cells[0]}") >= LINE_WIDTH:
                 yield from map(" ".join, zip(*panel, strict=True))
-                panel = [labels]
+                panel, header = [labels], labels[0]
             panel.append(cells)
+            header += " " + cells[0]
         yield from map(" ".join, zip(*panel, strict=True))
 
     def _grid(self, escape: Callable[[str], str]) -> tuple[list[str], list[list[str]], list[str]]:
@@ -125,7 +126,7 @@ def text_width(text: str) -> int:
 
 def pad(texts: Sequence[str], left: bool = False, least: int = 0) -> list[str]:
     """The texts filled with spaces to one width."""
-    widths = [text_width(text) for text in texts]
+    widths = list(map(len if "".join(texts).isascii() else text_width, texts))
     widest = max([least, *widths])
     pairs = zip(texts, widths, strict=True)
     return [text + " " * (widest - width) if left else " " * (widest - width) + text for text, width in pairs]

@@ -5,7 +5,7 @@ one with `fit.find(Simulates)`. An ability is a record of functions, so nothing 
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,23 +18,20 @@ from modelkit.results.parameters import Parameters
 from modelkit.results.predictor import Predictor
 
 
-@dataclass(frozen=True)
-class Simulates:
+class Simulates(NamedTuple):
     """The fit assumes a whole distribution: `draw(rng)` gives a new response for each of its rows."""
 
     draw: Callable[[np.random.Generator], FloatArray]
     draw_anew: Callable[[np.random.Generator], FloatArray] | None = None  # with new random effects too
 
 
-@dataclass(frozen=True)
-class Leverages:
+class Leverages(NamedTuple):
     """The rows are independent, and `values()` gives the diagonal of the fit's hat matrix."""
 
     values: Callable[[], FloatArray]
 
 
-@dataclass(frozen=True)
-class Scores:
+class Scores(NamedTuple):
     """The estimates solve X'u = 0, and the last step was a weighted regression. That is all that a sandwich needs."""
 
     solution: LeastSquares
@@ -42,8 +39,7 @@ class Scores:
     cluster_factor: float = 1.0  # the small-sample factor of clustered errors, besides G/(G − 1)
 
 
-@dataclass(frozen=True)
-class Deviance:
+class Deviance(NamedTuple):
     """The fit has a deviance, or a residual sum of squares, whose differences test nested fits."""
 
     value: float
@@ -51,15 +47,13 @@ class Deviance:
     df: Callable[[], float]  # the residual df in such a test, where a penalised fit counts more than its edf
 
 
-@dataclass(frozen=True)
-class Submodels:
+class Submodels(NamedTuple):
     """`deviance(columns)` gives the rank and the deviance of the same model on some of the model matrix's columns."""
 
     deviance: Callable[[BoolArray], tuple[int, float]]
 
 
-@dataclass(frozen=True)
-class QuasiLikelihood:
+class QuasiLikelihood(NamedTuple):
     """`qic(theta, dispersion)` is Pan's criterion with these held, so that several fits can share them."""
 
     qic: Callable[[float | None, float], float]
@@ -67,16 +61,14 @@ class QuasiLikelihood:
     dispersion: float
 
 
-@dataclass(frozen=True)
-class RandomEffects:
+class RandomEffects(NamedTuple):
     """The fit has effects of groups. Its `predict` takes `random=`, and its fitted values hold those effects."""
 
     terms: frozenset[frozenset[str]]  # the variables of each
     marginal_likelihood: Callable[[], tuple[float, float]] | None = None  # its maximum, and its number of parameters
 
 
-@dataclass(frozen=True)
-class Smooths:
+class Smooths(NamedTuple):
     """The fit has smooth terms, which are not columns of its model matrix."""
 
     variables: Mapping[str, Sequence[str]]  # for each term, the data's columns that it is a function of
@@ -87,30 +79,26 @@ class Smooths:
     joined: Callable[[FloatArray], Parameters]  # β, followed by some such combinations of the coefficients
 
 
-@dataclass(frozen=True)
-class LinearMeans:
+class LinearMeans(NamedTuple):
     """`basis()` gives what marginal means are made of, where that is not simply the fit's parameters, and a note."""
 
     basis: Callable[[], tuple[Parameters, Predictor, str]]
 
 
-@dataclass(frozen=True)
-class Strata:
+class Strata(NamedTuple):
     """The fit has an error term in each stratum, and `table()` tests each term against its own."""
 
     table: Callable[[], StrataTable]
 
 
-@dataclass(frozen=True)
-class LeavesOneOut:
+class LeavesOneOut(NamedTuple):
     """`predictions()` predicts each row from the others without fitting again, under the condition in `note`."""
 
     predictions: Callable[[], FloatArray]
     note: str
 
 
-@dataclass(frozen=True)
-class ModelEvidence:
+class ModelEvidence(NamedTuple):
     """The fit has a marginal likelihood p(y), in which a flat prior counts as a density of 1."""
 
     log_marginal: Callable[[], float]

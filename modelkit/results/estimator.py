@@ -4,6 +4,7 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import MISSING, dataclass, fields, replace
+from functools import cache
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -127,8 +128,11 @@ def make_recipe(estimator: Estimator, formula: Formula, data: Frame) -> Recipe:
     return recipe.with_inputs(estimator.row_inputs(formula), data)
 
 
+_fields = cache(fields)  # of an estimator's class; they are read several times in every fit
+
+
 def option_names(estimator: Estimator | type[Estimator]) -> list[str]:
-    return [option.name for option in fields(estimator)]
+    return [option.name for option in _fields(estimator if isinstance(estimator, type) else type(estimator))]
 
 
 def options_of(estimator: Estimator) -> dict[str, Any]:
@@ -138,7 +142,7 @@ def options_of(estimator: Estimator) -> dict[str, Any]:
 def chosen_options(estimator: Estimator) -> dict[str, Any]:
     """The options that are not at their defaults."""
     chosen = {}
-    for option in fields(estimator):
+    for option in _fields(type(estimator)):
         value = getattr(estimator, option.name)
         default = option.default if option.default_factory is MISSING else option.default_factory()
         if not (type(value) is type(default) and value == default):

@@ -80,8 +80,9 @@ class LinearResponse(Response):
     @cached_property
     def explained(self) -> float:
         """The model sum of squares; the offset takes no credit for it."""
-        centre = np.average(self._centred_fit, weights=self.weights) if self.design.formula.intercept else 0
-        return sum_of_squares(self._centred_fit - centre, self.weights)
+        fitted, weights = self._centred_fit, self.weights
+        mean = fitted.sum() / len(fitted) if weights is None else np.average(fitted, weights=weights)
+        return sum_of_squares(fitted - mean if self.design.formula.intercept else fitted, weights)
 
     @cached_property
     def log_weights(self) -> float:
@@ -99,7 +100,7 @@ class LinearResults(RegressionResults, Likelihood):
     def response(self) -> LinearResponse:
         return LinearResponse(design=self.design, predictor=self.predictor, scale=self.scale, solution=self._solution)
 
-    @property
+    @cached_property
     def assumptions(self) -> Assumptions:
         usual = super().assumptions
         return usual if usual.robust else replace(usual, tests="squares")
@@ -122,7 +123,7 @@ class LinearResults(RegressionResults, Likelihood):
     def _explained(self) -> float:
         return self.response.explained if self.df_model else 0.0
 
-    @property
+    @cached_property
     def rsquared(self) -> float:
         """The share of the variation that the terms explain: about the mean, or without an intercept about zero."""
         total = self._explained + self.deviance
@@ -199,4 +200,4 @@ def log_weights(weights: FloatArray | None) -> float:
 
 
 def sum_of_squares(values: FloatArray, weights: FloatArray | None) -> float:
-    return float(np.sum(values**2 if weights is None else weights * values**2))
+    return float((values**2 if weights is None else weights * values**2).sum())

@@ -158,7 +158,7 @@ class Parameters:
     @property
     def rank(self) -> int:
         """How many have been estimated."""
-        return len(self) - int(self.aliased.sum())
+        return len(self) - int(np.count_nonzero(self.aliased))
 
     @property
     def values(self) -> FloatArray:
@@ -172,7 +172,7 @@ class Parameters:
         with np.errstate(all="ignore"):
             return np.where(self.aliased, np.nan, np.sqrt(self.cov.variances()))
 
-    @property
+    @cached_property
     def statistics(self) -> FloatArray:
         with np.errstate(all="ignore"):
             return self.estimates / self.se if self.are_tested else np.full(len(self), np.nan)
@@ -213,7 +213,7 @@ class Parameters:
 
     def titled(self, heading: str) -> str:
         """A table's heading, with R's remark on aliased coefficients."""
-        count = self.aliased.sum()
+        count = len(self) - self.rank
         return f"{heading} ({count} not defined because of singularities)" if count else heading
 
     def table(self, heading: str = "Coefficients:") -> Table:

@@ -94,7 +94,7 @@ class LinearPredictor(Predictor):
 
     @staticmethod
     def of(parameters: Parameters, family: "Family | None" = None) -> "LinearPredictor":
-        has_aliased = bool(parameters.aliased.any())
+        has_aliased = parameters.rank < len(parameters)
         return LinearPredictor(parameters=parameters, family=family, df=parameters.df, has_aliased=has_aliased)
 
     @property

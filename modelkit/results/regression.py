@@ -16,7 +16,6 @@ from modelkit.formula.design import Basis, Design
 from modelkit.formula.nodes import Chain
 from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.covariance import Covariance
-from modelkit.plots.diagnostics import diagnostic_panels
 from modelkit.report.equation import Equation, linear_equation, math_text
 from modelkit.report.layouts import named_values, quartile_table
 from modelkit.results.abilities import Leverages, Simulates
@@ -25,7 +24,6 @@ from modelkit.results.estimator import Estimator, described
 from modelkit.results.parameters import MEAN, ParameterBlock, Parameters
 from modelkit.results.predictor import LinearPredictor, Predictor
 from modelkit.results.response import Response, by_row
-from modelkit.results.sections import Section
 from modelkit.results.storage import storage_of
 from modelkit.results.terms import BlockBasis
 from modelkit.runtime import Seed, generator
@@ -199,6 +197,8 @@ class RegressionResults(Results):
 
     def plot(self) -> "Figure":
         """Residuals against fitted values, a normal QQ plot, scale-location, and leverage where the fit has it."""
+        from modelkit.plots.diagnostics import diagnostic_panels
+
         storage_of(self.design).require_rows("A plot")
         with np.errstate(all="ignore"):
             (residuals, standardised), leverages = self.response.diagnostics(), self.find(Leverages)
@@ -216,6 +216,8 @@ class RegressionResults(Results):
 
         Other predictors are held at their median or commonest level. The points are not adjusted for them.
         """
+        from modelkit.results.sections import Section
+
         storage_of(self.design).require_rows("A plot")
         response = self.response
         with np.errstate(all="ignore"):

@@ -76,8 +76,10 @@ class Response:
 
     def residuals(self, kind: str = "response") -> FloatArray:
         raw = self._raw_residuals()
+        if kind == "response":
+            return raw
         with np.errstate(divide="ignore"):
-            return raw if kind == "response" else raw / np.sqrt(self.relative_variance(self.design))
+            return np.asarray(raw / np.sqrt(self.relative_variance(self.design)))
 
     def _raw_residuals(self) -> FloatArray:
         return self.observed - self.mu

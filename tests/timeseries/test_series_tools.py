@@ -101,7 +101,7 @@ def test_a_long_line_keeps_its_extremes():
         (lambda: ts.acf([[1], [1, 2]]), "list-like"),
         (lambda: ts.acf(["a", "b"]), "text"),
         (lambda: ts.acf([1, np.inf]), "infinite"),
-        (lambda: ts.acf(mk.Model("~ lh", LH.to_frame(), "density").fit()), "no residuals"),
+        (lambda: ts.acf(mk.Model("~ lh", LH.to_frame(), "density").fit()), "not KernelDensityResults"),
         (lambda: ts.arma_acf([0.7, 0.3]), "not stationary"),
         (lambda: ts.simulate_arma(5, 1), "not stationary"),
         (lambda: ts.innovations([1, 2, 3], [1, 2, 3]), "not positive definite"),
