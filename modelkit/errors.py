@@ -128,5 +128,8 @@ def check_alpha(alpha: object) -> float:
     """The error rate of an interval. A confidence level such as 0.95 is legal, but seldom meant."""
     rate = check_number("alpha", alpha, above=0, below=1)
     if rate >= 0.8:
-        warn(f"alpha={rate:g} gives a {100 * (1 - rate):g}% interval. For {100 * rate:g}%, pass alpha={1 - rate:g}.")
+        warn(
+            f"alpha={rate:g} gives a {100 * (1 - rate):g}% interval. For {100 * rate:g}%, pass alpha={1 - rate:g}.",
+            "alpha-as-level",
+        )
     return rate

@@ -98,7 +98,8 @@ def warn_of_month_codes(times: FloatArray, name: str) -> None:
     if 180000 < low <= high < 220000 and high // 100 > low // 100 and np.isin(times % 100, np.arange(1, 13)).all():
         warn(
             f"{name} holds numbers such as {low:.0f}, which look like months. As numbers they jump at the end of a "
-            "year. Convert them with pd.to_datetime(…, format='%Y%m')."
+            "year. Convert them with pd.to_datetime(…, format='%Y%m').",
+            "dates-as-numbers",
         )
 
 

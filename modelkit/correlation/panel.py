@@ -93,7 +93,7 @@ class Panel:
         if reads_time or reuse is None:
             _refuse_repeated_times(panel, design, reuse)
         if reuse is not None:
-            warn(reuse)
+            warn(reuse, "reused-id")
         return panel
 
     @property

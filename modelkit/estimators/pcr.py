@@ -177,7 +177,10 @@ class ComponentRegression(Estimator):
             cv_errors = _cross_validate(values, centre, dealt, folds, self.scale)[: axes.rank + 1]
             k = int(cv_errors[1:].argmin()) + 1
             if cv_errors[0] <= cv_errors[k]:
-                warn("In cross-validation, no number of components predicts better than the mean alone.")
+                warn(
+                    "In cross-validation, no number of components predicts better than the mean alone.",
+                    "no-predictive-power",
+                )
         else:
             k = self.components
 
@@ -185,7 +188,10 @@ class ComponentRegression(Estimator):
         slopes, df_resid = weights @ effects[:k], n - k - 1
         rss = float(np.sum((root @ np.append(-slopes, 1)) ** 2))
         if not df_resid:
-            warn(f"{counted(k, 'component')} and the intercept fit all {n} rows, so no errors can be estimated.")
+            warn(
+                f"{counted(k, 'component')} and the intercept fit all {n} rows, so no errors can be estimated.",
+                "exact-fit",
+            )
         scale = rss / df_resid if df_resid else math.nan
         unscaled = np.block([[1 / math.sqrt(n), -centre[:-1] @ weights], [np.zeros((len(weights), 1)), weights]])
         coef = np.append(centre[-1] - centre[:-1] @ slopes, slopes)

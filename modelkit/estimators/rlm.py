@@ -136,7 +136,8 @@ class RobustRegression(Estimator):
         if s == 0:
             warn(
                 "The fit passes through at least half of the rows, so the robust scale is zero and no standard errors "
-                "can be estimated. Use fewer terms, or for a response with many ties, 'quantreg'."
+                "can be estimated. Use fewer terms, or for a response with many ties, 'quantreg'.",
+                "exact-fit",
             )
             weights, cov = np.where(residuals == 0, 1.0, 0.0), start.unscaled.scaled(math.nan)
         else:
@@ -186,7 +187,10 @@ def _reweight(design: Design, start: FloatArray, estimated: BoolArray, psi: Psi)
             break
     if step.aliased.any():
         names = np.array(design.names)[estimated][step.aliased]
-        warn(f"All rows that determine {listing(names)} have weight zero, so it is arbitrary. Use psi='huber'.")
+        warn(
+            f"All rows that determine {listing(names)} have weight zero, so it is arbitrary. Use psi='huber'.",
+            "not-estimable",
+        )
     return _Solution(coef, y - design.matrix @ coef, s, converged)
 
 

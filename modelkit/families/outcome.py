@@ -67,4 +67,7 @@ def _warn_if_fractional(label: str, counts: FloatArray, family: Family) -> None:
     parts = (counts[rows] for rows in row_blocks(len(counts), width=4))
     if family.has_likelihood and any(np.abs(part - np.rint(part)).max() > 1e-3 for part in parts):
         quasi = "quasibinomial" if isinstance(family, Binomial) else "quasipoisson"
-        warn(f"{label} is not a whole number in every row, as {family.name} counts should be. Consider '{quasi}'.")
+        warn(
+            f"{label} is not a whole number in every row, as {family.name} counts should be. Consider '{quasi}'.",
+            "not-counts",
+        )

@@ -109,7 +109,10 @@ def bs(
     inner, (lower, upper) = _knots(memory, values, df, knots, boundary_knots, order + intercept)
     _check_size(len(values), len(inner) + order + 1, order)
     if (values < lower).any() or (values > upper).any():
-        warn(f"Some values lie outside the boundary knots of bs(), {lower:g} and {upper:g}; its polynomials run on.")
+        warn(
+            f"Some values lie outside the boundary knots of bs(), {lower:g} and {upper:g}; its polynomials run on.",
+            "extrapolation",
+        )
     options = {"lower_bound": lower, "upper_bound": upper, "extrapolation": "extend"}
     columns = basis_spline(values, knots=list(inner), degree=order, include_intercept=intercept, **options)
     return Matrix.numbered(np.where(np.isnan(values)[:, None], np.nan, np.column_stack(list(columns.values()))))
@@ -150,7 +153,10 @@ def _knots(
             _check_size(len(x), count, 1)
             inner = column.quantiles(np.arange(1, count + 1) / (count + 1), *ends)
         elif df is not None and check_count("df", df) != len(inner) + least_df:
-            warn(f"A spline has both knots and df. Its knots give {len(inner) + least_df} columns, so df is not used.")
+            warn(
+                f"A spline has both knots and df. Its knots give {len(inner) + least_df} columns, so df is not used.",
+                "formula-slip",
+            )
         if not ((inner > ends[0]) & (inner < ends[1])).all():
             raise ModelError(
                 f"the knots must lie strictly between {ends[0]:g} and {ends[1]:g}. "

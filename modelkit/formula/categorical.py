@@ -45,7 +45,10 @@ def factor(
 ) -> Factor:
     """The distinct values as levels; with `levels`, those in that order. The rest, and the excluded, are missing."""
     if isinstance(exclude, bool) and ordered is None and to_factor(x).origin != "logical":
-        warn("The fourth argument of factor() is exclude, but here it is taken for ordered. Write ordered = TRUE.")
+        warn(
+            "The fourth argument of factor() is exclude, but here it is taken for ordered. Write ordered = TRUE.",
+            "formula-slip",
+        )
         exclude, ordered = np.nan, exclude
     made, excluded = to_factor(x), {label_of(value) for value in as_tuple(exclude) if not is_na(value)}
     keeps_missing = not any(map(is_na, as_tuple(exclude)))

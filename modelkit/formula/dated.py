@@ -70,6 +70,12 @@ def warn_of_mixed_kinds(comparison: Chain, values: Sequence[Value], frame: Frame
     for (node, value, dated), (other, constant, other_dated) in (sides[:2], sides[1::-1]):
         if isinstance(node, Name) and isinstance(value, np.ndarray) and not names_in(other):
             if dated and isinstance(constant, float) and not other_dated:
-                warn(f"In {comparison}, {node} holds dates, so {other} counts days since 1970. Write '2020-01-31'.")
+                warn(
+                    f"In {comparison}, {node} holds dates, so {other} counts days since 1970. Write '2020-01-31'.",
+                    "date-type",
+                )
             elif not dated and (isinstance(constant, str) or other_dated):
-                warn(f"In {comparison}, {node} holds numbers, which count as days since 1970. Use as.Date().")
+                warn(
+                    f"In {comparison}, {node} holds numbers, which count as days since 1970. Use as.Date().",
+                    "date-type",
+                )

@@ -165,7 +165,7 @@ class Evaluator:
         """A comparison with a level that the fit's data does not have is most likely a typo."""
         for factor, level in ((left, right), (right, left)):
             if isinstance(factor, Factor) and isinstance(level, str) and label_of(level) not in factor.levels:
-                warn(f"In {node}, {level!r} is not one of the levels, {listing(factor.levels)}.")
+                warn(f"In {node}, {level!r} is not one of the levels, {listing(factor.levels)}.", "formula-slip")
 
     def cbind(self, node: Call) -> Matrix:
         columns, suffixes = list[FloatArray](), list[str]()

@@ -182,7 +182,10 @@ class Frame:
         elif isinstance(given, pd.DatetimeTZDtype):
             self.columns[name] = local = on_the_clock(dates, self.calendars.pop(name))
             if not np.array_equal(local, dates, equal_nan=True):
-                warn(f"{name!r} had no time zone in the fit, so new dates are read by the clock in {given.tz}.")
+                warn(
+                    f"{name!r} had no time zone in the fit, so new dates are read by the clock in {given.tz}.",
+                    "date-type",
+                )
         elif fitted is not None and self.source is None:
             self.calendars[name] = fitted
 
@@ -203,7 +206,8 @@ def warn_of_rounded_ids(label: str, column: Column) -> None:
     if isinstance(column, np.ndarray) and column.dtype.kind == "f" and has_long_numbers(column):
         warn(
             f"{label} names groups by floats of 16 digits or more, so different ids may have been rounded to one. "
-            "One missing id makes pandas read them all as floats: read the column with dtype='Int64' or dtype=str."
+            "One missing id makes pandas read them all as floats: read the column with dtype='Int64' or dtype=str.",
+            "rounded-ids",
         )
 
 

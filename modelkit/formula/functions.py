@@ -125,7 +125,10 @@ def _as_date(x: Value, format: Value = None, *, origin: Value = None) -> Value:
         format, origin = None, format
     if format is None and not (isinstance(x, Factor) or is_text(x)):
         if (numbers(x) >= 10_000_000).any():
-            warn("as.Date() takes a number as a count of days. For dates such as 20240131, add format = '%Y%m%d'.")
+            warn(
+                "as.Date() takes a number as a count of days. For dates such as 20240131, add format = '%Y%m%d'.",
+                "dates-as-numbers",
+            )
         first = written_date(origin) if isinstance(origin, str) else origin or 0.0
         return elementwise(lambda days, since: np.floor(days + since), x, first)
     if origin is not None or not isinstance(format, str | None):

@@ -125,7 +125,8 @@ def warn_of_misread_text(label: str, factor: Factor) -> None:
         return
     warn(
         f"{label} is text, such as {sample[len(sample) // 2][:40]!r}, so each of its {len(factor.levels)} values is a "
-        f"level. {cause} If they are categories, write factor({label})."
+        f"level. {cause} If they are categories, write factor({label}).",
+        "misread-file",
     )
 
 
@@ -172,7 +173,8 @@ def warn_of_missing_marks(label: str, factor: Factor) -> None:
     if marks:
         warn(
             f"{label} is text, and has {listing(marks)} among its levels. If that marks missing values, read the file "
-            f"with na_values={marks}. If it is a category, say so with .astype('category')."
+            f"with na_values={marks}. If it is a category, say so with .astype('category').",
+            "misread-file",
         )
 
 
@@ -187,7 +189,8 @@ def warn_of_dates_as_digits(label: str, column: NDArray[Any]) -> None:
     if len(numbers) > 2 and valid.all() and numbers[0] // 100 < numbers[-1] // 100:
         warn(
             f"{label} holds numbers such as {first:.0f}, which look like dates. As numbers they jump at the end of a "
-            f"month. For dates, write as.Date({label}, format = '%Y%m%d'), or convert them with pandas.to_datetime."
+            f"month. For dates, write as.Date({label}, format = '%Y%m%d'), or convert them with pandas.to_datetime.",
+            "dates-as-numbers",
         )
 
 
@@ -238,7 +241,8 @@ def warn_of_totals(columns: Mapping[str, NDArray[Any]], row: int, source: pd.Dat
     if is_named or is_plain or (exact > 1 and len(source) > 4):
         warn(
             f"The row labelled {source.index[row]} holds the sum of the other rows in {listing(sums)}, so it looks "
-            "like a row of totals. It is fitted as one more observation: if it is none, drop it."
+            "like a row of totals. It is fitted as one more observation: if it is none, drop it.",
+            "misread-file",
         )
 
 
@@ -304,7 +308,8 @@ def warn_of_lookalike_levels(label: str, factor: Factor) -> None:
         warn(
             f"{label} has levels that differ only in case, spaces, a final stop, markup or encoding, such as "
             f"{listing(twins)}. They are treated as different; if they are the same, clean the column, as with "
-            ".str.normalize('NFKC').str.strip(' .').str.lower()."
+            ".str.normalize('NFKC').str.strip(' .').str.lower().",
+            "misread-file",
         )
 
 

@@ -163,7 +163,7 @@ class Recipe:
                     f"{node} is missing in {_which_rows(data, missing)}. Fill them in, or pass missing='drop'."
                 )
             if undefined := undefined_rows(node, data, missing):
-                warn(undefined.as_undefined(node))
+                warn(undefined.as_undefined(node), "undefined-values")
             kept &= ~missing
         return kept
 
@@ -178,7 +178,10 @@ class Recipe:
                 )
         for label in self.formula.bare_powers:
             if label in variables and label not in factors:
-                warn(f"In a formula ^ crosses terms, so {label}^2 is just {label}. For a power, write I({label}^2).")
+                warn(
+                    f"In a formula ^ crosses terms, so {label}^2 is just {label}. For a power, write I({label}^2).",
+                    "formula-slip",
+                )
         codings = {}
         for label, factor in factors.items():
             misreads.refuse_numbers_as_text(label, factor)
@@ -208,7 +211,7 @@ def warn_of_bad_reading(
     if data.source is None or not kept.any():
         return
     if shift := misreads.explain_shift(data.source):
-        warn(shift)
+        warn(shift, "misread-file")
     numeric = {
         name: column
         for name, column in data.columns.items()

@@ -105,7 +105,7 @@ def expand(left: Node | None, right: Node, columns: Sequence[str] = (), own_func
         if kind:
             special[kind].append(expander.variables[labels[0]])
         elif labels == (str(left),):
-            warn(f"The response {left} also stands on the right side, where it is left out.")
+            warn(f"The response {left} also stands on the right side, where it is left out.", "formula-slip")
         else:
             terms.append(labels)
     if len(special["Error"]) > 1:
@@ -220,7 +220,10 @@ class _Expander:
 
     def combine(self, operator: str, left: _Terms, right: _Terms, node: Node) -> _Terms:
         if not left or (not right and operator == ":"):
-            warn(f"In {node}, one side of {operator} has no terms. As in R, that part gives no terms at all.")
+            warn(
+                f"In {node}, one side of {operator} has no terms. As in R, that part gives no terms at all.",
+                "formula-slip",
+            )
             return []
         if not right:
             return left

@@ -76,7 +76,8 @@ def warn_of_lower_peak(gain: float) -> None:
     if gain > 0.01:
         warn(
             f"The likelihood has several peaks. This is the highest that was found; the usual starts lead to one whose "
-            f"log likelihood is lower by {gain:.2f}, where R may stop. The model may have more terms than it needs."
+            f"log likelihood is lower by {gain:.2f}, where R may stop. The model may have more terms than it needs.",
+            "several-peaks",
         )
 
 

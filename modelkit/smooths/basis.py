@@ -89,7 +89,7 @@ class Spline(Basis):
             raise spec.refusal(f"k is {spec.k}, but {has}. Lower k, or leave it out.")
         k = spec.k or max(min(default, distinct), least)
         if spec.k is None and k < default:
-            warn(f"In {spec.text}, {has}, so k is {k} instead of {default}.")
+            warn(f"In {spec.text}, {has}, so k is {k} instead of {default}.", "basis-size")
         require_memory(16.0 * k * k, f"The term {spec.text}", "Use a smaller k.")
         return k
 

@@ -78,10 +78,12 @@ def warn_of_extremes(model: CovarianceModel, parameters: Parameters, closest: fl
         if vanished or (is_free and reach < closest):
             warn(
                 f"The data show no spatial correlation for {which}, so its parameters are not determined. "
-                f"{'Leave it out' if len(model.parts) > 1 else 'A model with independent errors will do'}."
+                f"{'Leave it out' if len(model.parts) > 1 else 'A model with independent errors will do'}.",
+                "variance-undetermined",
             )
         elif is_free and reach > 20 * parameters.extent(j):
             warn(
                 f"The range of {which} is far longer than the distances in the data, which reach no sill. "
-                "Predictions are sound, but the range and partial sill are not determined apart. Consider a trend."
+                "Predictions are sound, but the range and partial sill are not determined apart. Consider a trend.",
+                "variance-undetermined",
             )

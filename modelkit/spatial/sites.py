@@ -131,7 +131,8 @@ def warn_of_misread_degrees(rows: Rows, coords: tuple[str, ...], geographic: boo
     if geographic and (east == 1 or north == 0):
         warn(
             f"With geographic=True, {coords[0]!r} is read as the longitude and {coords[1]!r} as the latitude, but "
-            f"their names say otherwise. Pass coords={list(coords[::-1])}."
+            f"their names say otherwise. Pass coords={list(coords[::-1])}.",
+            "degrees",
         )
     elif not geographic and east is not None and north is not None:
         largest = np.abs(read_coordinates(rows, coords)).max(axis=1)
@@ -140,7 +141,8 @@ def warn_of_misread_degrees(rows: Rows, coords: tuple[str, ...], geographic: boo
             warn(
                 f"{coords[east]!r} and {coords[north]!r} look like longitude and latitude, but are read as a flat map, "
                 "on which a degree east is as long as a degree north. "
-                f"{remedy if len(coords) == 2 else 'Project the sites'}, or rename the columns if that is meant."
+                f"{remedy if len(coords) == 2 else 'Project the sites'}, or rename the columns if that is meant.",
+                "degrees",
             )
 
 

@@ -128,7 +128,8 @@ class Surface:
             means[open_rows], variance[open_rows] = by(replace(predictor, overall=(coef, trend.root)), open_rows)
             warn(
                 f"In {counted(len(open_rows), 'row')} the {self.neighbors} nearest sites do not determine the trend "
-                "(they lack a level, say), so the trend of all sites is used there. More neighbors would avoid that."
+                "(they lack a level, say), so the trend of all sites is used there. More neighbors would avoid that.",
+                "not-estimable",
             )
         return means, variance
 

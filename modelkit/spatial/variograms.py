@@ -64,7 +64,10 @@ class Variogram(Composite):
         with np.errstate(all="ignore"):
             model, converged = self._fit(as_covariance("shape", shape))
         if not converged:
-            warn("The variogram's fit did not converge. Give some of the parameters, or try another shape.")
+            warn(
+                "The variogram's fit did not converge. Give some of the parameters, or try another shape.",
+                "not-converged",
+            )
         return model
 
     def _fit(self, given: CovarianceModel) -> tuple[CovarianceModel, bool]:
@@ -224,7 +227,7 @@ def _design(text: str, data: object, coords: tuple[str, ...], missing: str, func
     recipe = Recipe(formula, {}, {}, check_choice("missing", missing, ("drop", "raise")), functions)
     design = Design.build(recipe.with_inputs(coordinate_inputs(coords), frame), frame)
     for message in design.warnings:
-        warn(message)
+        warn(message, "variogram-doubt")
     return design
 
 

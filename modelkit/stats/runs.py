@@ -89,7 +89,7 @@ def wald_wolfowitz_test(
     notes = list(groups.notes)
     if shared:
         notes.insert(0, f"The samples share {counted(shared, 'value')}. Ties are ordered to give the most runs.")
-        warn(f"{notes[0]} The p-value may be much too large; ks_test allows for ties.")
+        warn(f"{notes[0]} The p-value may be much too large; ks_test allows for ties.", "ties")
     return _test("Wald-Wolfowitz runs test", groups.name, runs, groups.codes == 1, Side("less"), exact, notes)
 
 

@@ -169,7 +169,10 @@ class Given:
             raise ModelError(f"{error} {BY_FORMULA}") from None
         for codes, values, name in ((second, first, self.names[1]), (first, second, self.names[0])):
             if are_group_codes(codes, values):
-                warn(remark := f"{name} looks like the codes of groups, but is taken as a sample. {BY_FORMULA}")
+                warn(
+                    remark := f"{name} looks like the codes of groups, but is taken as a sample. {BY_FORMULA}",
+                    "group-codes",
+                )
                 return (remark,)
         return ()
 

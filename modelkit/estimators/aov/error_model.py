@@ -59,7 +59,8 @@ def error_projections(design: Design) -> dict[str, Projection]:
     for (label,) in (term for term in terms if len(term) == 1 and term[0] in numeric):
         warn(
             f"{label} in Error() is numeric, so its stratum is one slope, as in R. "
-            f"If its values name groups, write factor({label})."
+            f"If its values name groups, write factor({label}).",
+            "numbers-as-groups",
         )
 
     def refines(finer: Variables, term: Variables) -> bool:

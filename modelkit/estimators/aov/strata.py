@@ -57,7 +57,7 @@ def analyse_strata(pooled: LinearResults) -> tuple[tuple[Stratum, ...], FloatArr
         strata.append(stratum)
         residuals = left if stratum.df_resid else residuals
         if not stratum.df_resid:
-            warn(f"The stratum {name} has no residual degrees of freedom, so its terms cannot be tested.")
+            warn(f"The stratum {name} has no residual degrees of freedom, so its terms cannot be tested.", "exact-fit")
     return tuple(strata), residuals
 
 

@@ -96,7 +96,10 @@ class Arima(Estimator):
         coef = np.where(aliased, np.nan, np.append(estimate.coef, likelihood.beta(estimate.profile)))
         root = covariance_root(estimate)
         if root is None:
-            warn(f"The likelihood of {order} is flat in some direction, so there are no standard errors. Lower p or q.")
+            warn(
+                f"The likelihood of {order} is flat in some direction, so there are no standard errors. Lower p or q.",
+                "flat-likelihood",
+            )
             root = np.full((len(coef), 1), np.nan)
         shown = np.ones(len(coef), dtype=bool)
         if order.lost and design.formula.intercept:
@@ -209,7 +212,10 @@ def _warn_of_unit_roots(estimate: Estimate) -> None:
     order = estimate.order
     ar_root, ma_root = order.nearest_roots(estimate.coef)
     if ar_root < 1.0001:
-        warn("The autoregression is at the edge of stationarity, where standard errors mislead. Try differencing.")
+        warn(
+            "The autoregression is at the edge of stationarity, where standard errors mislead. Try differencing.",
+            "edge",
+        )
     elif ma_root < 1.0001:
         cause = "The series may be differenced once too often." if order.lost else "Try a lower order."
-        warn(f"The moving average is at the edge of invertibility, where standard errors mislead. {cause}")
+        warn(f"The moving average is at the edge of invertibility, where standard errors mislead. {cause}", "edge")

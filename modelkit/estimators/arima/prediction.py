@@ -165,7 +165,10 @@ class SeriesPredictor(Predictor):
         own, new = (self.design.y - self._own_regression)[:, None], (request.y - mean)[:, None]
         predictions, variances = self._filtered(request, self.parameters.estimates[: self.order.count], own, new)
         if unknown := int(np.isnan(variances[~np.isnan(request.steps)]).sum()):
-            warn(f"No earlier value fixes the level in {counted(unknown, 'row')}, so the prediction there is NaN.")
+            warn(
+                f"No earlier value fixes the level in {counted(unknown, 'row')}, so the prediction there is NaN.",
+                "not-estimable",
+            )
         return mean + predictions[:, 0], variances
 
     def _estimation_variance(self, request: Request) -> FloatArray:

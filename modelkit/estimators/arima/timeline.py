@@ -94,7 +94,7 @@ class Timeline:
             remedy = "If it is a code such as 202401, convert it with pd.to_datetime."
             if clock.grid.step.type.is_date:
                 remedy = "Round the dates to a coarser grid, or use 'gls' with correlation='car1'."
-            warn(f"{spacing}, so most are gaps. {remedy}")
+            warn(f"{spacing}, so most are gaps. {remedy}", "gaps")
         return Timeline(clock, all_steps[design.kept].astype(int), length)
 
     @property

@@ -91,7 +91,10 @@ def sheather_jones(ordered: FloatArray) -> float:
         if excess(lower) < 0 <= excess(upper):
             return unit * brentq(excess, lower, upper, xtol=1e-12)
         upper = lower
-    warn("The Sheather-Jones equation has no solution here, perhaps because of ties. The bandwidth is nrd0's instead.")
+    warn(
+        "The Sheather-Jones equation has no solution here, perhaps because of ties. The bandwidth is nrd0's instead.",
+        "bandwidth-replaced",
+    )
     return unit
 
 
@@ -124,7 +127,10 @@ def cross_validated_width(ordered: FloatArray, origin: float) -> float:
     n, reference = len(ordered), reference_width(ordered)
     widths = reference * np.geomspace(1 / 30, 4, 300)
     if (n + 1) * (n + _tied_pairs(ordered)) > 2 * n**2:
-        warn("Ties drive the cross-validated bin width to zero, so it is that of bandwidth='nrd0' instead.")
+        warn(
+            "Ties drive the cross-validated bin width to zero, so it is that of bandwidth='nrd0' instead.",
+            "bandwidth-replaced",
+        )
         return reference
     return float(min(widths, key=lambda width: Bins(origin, width, ordered[0]).cross_validation(ordered)))
 
@@ -141,7 +147,7 @@ def _lowest_dip(candidates: FloatArray, criterion: Callable[[float], float], col
     if collapses or not len(dips):
         cause = "Ties drive the cross-validated bandwidth to zero" if collapses else "Cross-validation has no minimum"
         instead = "the largest local minimum" if len(dips) else "that of nrd0"
-        warn(f"{cause}, so the bandwidth is {instead} instead. Check the plot, or give a number.")
+        warn(f"{cause}, so the bandwidth is {instead} instead. Check the plot, or give a number.", "bandwidth-replaced")
         return int(dips[-1]) if len(dips) else None
     usual = dips[candidates[dips] > 0.1]
     dips = usual if len(usual) else dips

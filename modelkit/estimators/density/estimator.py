@@ -144,7 +144,10 @@ class KernelDensity(Estimator):
         if not 4 * np.spacing(np.abs(ordered[[len(ordered) // 4, -1 - len(ordered) // 4]]).max()) < bandwidth < 1e300:
             raise ModelError(f"A bandwidth of {bandwidth:.3g} is out of all scale with {names[0]}. Give another.")
         if self.bandwidth == "sj" and bandwidth < np.diff(np.unique(ordered)).min() / 4 and not np.diff(ordered).all():
-            warn(f"{names[0]} has so many ties that the estimate is a spike at each value. Give a larger bandwidth.")
+            warn(
+                f"{names[0]} has so many ties that the estimate is a spike at each value. Give a larger bandwidth.",
+                "ties",
+            )
         bins = Bins(origin, bandwidth, float(ordered[0])) if self.kernel == "histogram" else None
         return KernelDensityResults(
             design=design, estimator=self, bandwidth=bandwidth, kernel=self.kernel, _ordered=ordered, _bins=bins

@@ -87,14 +87,16 @@ class DirichletProcessMixture(Estimator):
         if self.variance_prior is None and (distinct := distinct_rows(sample.points)) < min(20, design.n / 3):
             warn(
                 f"The {design.n} rows have only {distinct} different values, and the density may put "
-                "a spike on each. Set variance_prior to the smoothness that you expect."
+                "a spike on each. Set variance_prior to the smoothness that you expect.",
+                "ties",
             )
         draws = sample_posterior(sample.points, self._prior(sample), self.draws, self.burnin, generator(self.seed))
         weights, sizes = np.array([draw.normals.weights for draw in draws]), np.array([draw.sizes for draw in draws])
         if weights[:, -1].mean() > 0.01 or np.mean(sizes[:, -1] > 0) > 0.5:
             warn(
                 f"The truncation binds: the last of {self.truncation} components has {weights[:, -1].mean():.2%} of "
-                f"the weight, and holds rows in {np.mean(sizes[:, -1] > 0):.0%} of the draws. Raise truncation."
+                f"the weight, and holds rows in {np.mean(sizes[:, -1] > 0):.0%} of the draws. Raise truncation.",
+                "truncation",
             )
         llfs = np.array([draw.llf for draw in draws]) + sample.log_jacobian
         if not (converged := split_rhat(llfs) < LARGEST_RHAT):

@@ -166,7 +166,10 @@ def _integrate(problem: _Problem, converged: bool) -> BayesianAdditiveResults:
     skewness = integral.coefficients.skewness
     if skewness is not None and np.abs(skewness).max(initial=0) > LARGEST_SKEWNESS:
         name = problem.design.names[int(np.abs(skewness).argmax())]
-        warn(f"The posterior of {name} is too skewed for INLA, as with very few events. Use method='MCMC'.")
+        warn(
+            f"The posterior of {name} is too skewed for INLA, as with very few events. Use method='MCMC'.",
+            "rough-approximation",
+        )
     variance_means = np.array([margin.variance_moments()[0] for margin in integral.margins])
     mean, structure = integral.latent.mean, problem.structure
     shifted = integral.coefficients.shifted(structure.parametric(problem.priors.shift))

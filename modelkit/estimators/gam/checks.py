@@ -38,9 +38,12 @@ def gather_evidence(fit: GamResults, working: Working, whole: Inputs) -> Evidenc
 def warn_of_problems(fit: GamResults, evidence: Evidence, searched: FloatArray) -> None:
     """`searched` is θ where the search ended."""
     if isinstance(fit.family, NegativeBinomial) and fit.family.theta > 1e5:
-        warn("The counts vary no more than Poisson counts do, so theta is unbounded. Use family='poisson'.")
+        warn(
+            "The counts vary no more than Poisson counts do, so theta is unbounded. Use family='poisson'.",
+            "no-overdispersion",
+        )
     if problem := _degeneracy(fit, evidence):
-        warn(problem)
+        warn(problem, "degenerate-fit")
     else:
         _warn_of_bounds(fit, searched)
         _warn_of_small_k(fit, evidence)
@@ -66,14 +69,21 @@ def _warn_of_bounds(fit: GamResults, searched: FloatArray) -> None:
         if term.penalised is not None:  # a spline at either bound is simply free, or fully penalised
             continue
         if searched[k] < lower[k] + 0.1:
-            warn(f"The noise is too slight beside {term.label} for their variances to be told apart reliably.")
+            warn(
+                f"The noise is too slight beside {term.label} for their variances to be told apart reliably.",
+                "variance-undetermined",
+            )
         elif searched[k] > upper[k] - 0.1 and not is_zero:
             warn(
                 f"{term.label} is as smooth as rounding allows on so many points, and the data ask for a smoother "
-                "one. Use a spline, or fewer time points."
+                "one. Use a spline, or fewer time points.",
+                "variance-undetermined",
             )
         elif is_zero and searched[k] < start[k] + 1:
-            warn(f"The data say nothing of the variance of {term.label}, since other terms span it. Drop one of them.")
+            warn(
+                f"The data say nothing of the variance of {term.label}, since other terms span it. Drop one of them.",
+                "variance-undetermined",
+            )
 
 
 def _warn_of_small_k(fit: GamResults, evidence: Evidence) -> None:
@@ -86,7 +96,8 @@ def _warn_of_small_k(fit: GamResults, evidence: Evidence) -> None:
         ):
             warn(
                 f"k may be too small for {term.label}: it uses {edf:.1f} of its {most} degrees of freedom, and the "
-                "residuals still follow its variables. Try twice the k."
+                "residuals still follow its variables. Try twice the k.",
+                "basis-size",
             )
 
 

@@ -26,9 +26,15 @@ def check_posterior(peak: Point, priors: Priors) -> None:
                 f"the data exactly. Drop a term, or set {option}, with a shape above 1."
             )
         if tail < 1.25:
-            warn(f"The data hardly bound {what}, so means and sds are unstable. Read the quantiles, or set {option}.")
+            warn(
+                f"The data hardly bound {what}, so means and sds are unstable. Read the quantiles, or set {option}.",
+                "variance-undetermined",
+            )
         if prior is None and pull > (max(0.05 * posterior.model.saturated.n, 1) if name == SCALE else 2):
-            warn(f"In these units, the default prior holds {what} above what the data suggest. Set {option}.")
+            warn(
+                f"In these units, the default prior holds {what} above what the data suggest. Set {option}.",
+                "vague-prior",
+            )
 
 
 def _refuse_separation(peak: Point, priors: Priors) -> None:
@@ -57,5 +63,6 @@ def warn_of_tiny_groups(structure: Structure, model: LatentModel) -> None:
         if isinstance(term.basis, RandomEffect) and each < (FEW_TRIALS if is_binomial else FEW_COUNTS):
             warn(
                 f"The groups of {term.label} average only {each:.2g} {'trials' if is_binomial else 'counts'}, and "
-                "INLA is then biased for their variance and for DIC. Check it with method='MCMC'."
+                "INLA is then biased for their variance and for DIC. Check it with method='MCMC'.",
+                "rough-approximation",
             )

@@ -110,11 +110,12 @@ class EstimatingEquations(Estimator):
             clusters=None if self.cov_type == "naive" else len(panel.sizes),
             wald_headers=("Df", "X2", "P(>|Chi|)"),
         )
+        for doubt in _doubts(solved, correlation, panel):
+            warn(doubt, "correlation-doubt")
         return GeeResults(
             design=design,
             estimator=self,
             converged=solved.converged and start.converged,
-            warnings=tuple(_doubts(solved, correlation, panel)),
             df_resid=start.df_resid,
             scale=step.scale,
             family=start.family,
@@ -136,7 +137,8 @@ class EstimatingEquations(Estimator):
         if np.count_nonzero(ratios > 1e-10) < len(bread.root):
             warn(
                 "The sandwich covariance is singular, so its standard errors can be far too small: there are too few "
-                "clusters for the coefficients, or one cluster alone determines one. Use fewer terms or levels."
+                "clusters for the coefficients, or one cluster alone determines one. Use fewer terms or levels.",
+                "singular-covariance",
             )
         return robust
 

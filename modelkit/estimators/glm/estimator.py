@@ -127,7 +127,8 @@ def _warn_if_on_edge(problem: Problem, coef: FloatArray) -> None:
         safe_link = "logit" if isinstance(problem.family, Binomial) else "log"
         warn(
             f"The fitted mean lies on the edge of what the {problem.family.link.name} link allows in "
-            f"{counted(rows, 'row')}, so standard errors and tests do not hold. Use the {safe_link} link."
+            f"{counted(rows, 'row')}, so standard errors and tests do not hold. Use the {safe_link} link.",
+            "edge",
         )
 
 
@@ -181,5 +182,8 @@ def with_theta(
         if settled := before is not None and abs(theta / before - 1) < 1e-7:
             break
     if theta is not None and theta > 0.99 * largest:
-        warn("The counts vary no more than Poisson counts, so theta has no finite estimate. Use family='poisson'.")
+        warn(
+            "The counts vary no more than Poisson counts, so theta has no finite estimate. Use family='poisson'.",
+            "no-overdispersion",
+        )
     return problem, replace(maximum, iterations=iterations, converged=maximum.converged and settled)

@@ -146,7 +146,8 @@ class GlmResults(RegressionResults, Likelihood):
         ]:
             warn(
                 f"A limit for {listing(failed)} is NaN: on the way there the fit meets the edge of the valid means, "
-                "or does not converge. Use method='wald', or another link."
+                "or does not converge. Use method='wald', or another link.",
+                "edge",
             )
         return pd.DataFrame(limits, self.parameters.names, ["lwr", "upr"])
 

@@ -98,5 +98,6 @@ def warn_of_separation(separation: Separation, names: list[str], is_binomial: bo
         warn(
             f"Partial separation: {cause} in {counted(separation.rows, 'row')}, so there is no finite estimate of "
             f"{named}. What is shown for {'it' if separation.columns.sum() == 1 else 'them'} means nothing. Merge "
-            "levels or drop the term, or use conf_int(method='profile') and drop1, which rest on the likelihood."
+            "levels or drop the term, or use conf_int(method='profile') and drop1, which rest on the likelihood.",
+            "separation",
         )

@@ -150,16 +150,18 @@ class GeneralisedLeastSquares(Estimator):
 def _warn_of_doubts(fit: GlsResults) -> None:
     structure, spread = fit._structure, fit._errors.spread
     for message in structure.correlation.doubts(structure.split(fit._free)[0], structure.panel):
-        warn(message)
+        warn(message, "correlation-doubt")
     if fit._variance is None or spread is None:
         return
     if spread.min() < 1e-5 * np.median(spread):
         warn(
             "The variance function gives some rows almost no variance, so the fit passes through them and its "
-            f"standard errors may mislead. Check for small or constant groups of {fit._variance.label}."
+            f"standard errors may mislead. Check for small or constant groups of {fit._variance.label}.",
+            "variance-undetermined",
         )
     if not 0 < fit.scale < np.inf:
         warn(
             f"sigma is the standard deviation where the variance function is 1, too far from the values of "
-            f"{fit._variance.label} to be written as a number. Only scale and deviance suffer; centre it to see them."
+            f"{fit._variance.label} to be written as a number. Only scale and deviance suffer; centre it to see them.",
+            "out-of-range",
         )

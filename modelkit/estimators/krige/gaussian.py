@@ -127,5 +127,6 @@ def _check_condition(surface: Surface) -> None:
         if lapack.dpocon(factor.L, largest_row_sum, uplo="L")[0] < 1e-14:
             warn(
                 "The covariance matrix is nearly singular, so rounding may spoil the predictions. "
-                "Give the covariance a small nugget, or use a rougher shape."
+                "Give the covariance a small nugget, or use a rougher shape.",
+                "singular-covariance",
             )

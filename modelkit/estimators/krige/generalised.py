@@ -88,7 +88,8 @@ def fit_counts(options: KrigingOptions, survey: Survey, family: Family, outcome:
     ):
         warn(
             "The field all but separates the 0s from the 1s, so its variance is poorly determined and Laplace's "
-            "approximation is rough. Give the psill, or use method='MCMC'."
+            "approximation is rough. Give the psill, or use method='MCMC'.",
+            "rough-approximation",
         )
     estimates = Estimates(parameters, theta, partial(_curvature, counts, restricted, parameters))
     predictor = FieldPredictor(**options.for_predictor(survey), surface=surface)

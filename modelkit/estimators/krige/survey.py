@@ -128,4 +128,7 @@ class Survey:
             warn_of_extremes(model, parameters, float(np.min(distinct.tree.query(some, [2])[0])))
         vanished = NUGGET in parameters.keys and model.noise_variance < 2 * LEAST_NUGGET * parameters.variance
         if exact_repeats and parameters.has_repeats and vanished:
-            warn("The repeated sites have equal values, which forces the nugget to 0. Drop rows that are duplicates.")
+            warn(
+                "The repeated sites have equal values, which forces the nugget to 0. Drop rows that are duplicates.",
+                "variance-undetermined",
+            )

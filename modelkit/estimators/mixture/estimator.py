@@ -135,7 +135,10 @@ class GaussianMixture(Estimator):
                 "not-converged",
             )
         if self.components == "auto" and best == MOST_COMPONENTS:
-            warn(f"BIC is least at {best} components, the most that 'auto' tries. Try components=range(1, 21).")
+            warn(
+                f"BIC is least at {best} components, the most that 'auto' tries. Try components=range(1, 21).",
+                "search-limit",
+            )
         asked = (
             self.components if isinstance(self.components, tuple) else [count for count in counts if count <= best + 1]
         )
@@ -143,7 +146,8 @@ class GaussianMixture(Estimator):
         if lost and not isinstance(self.components, int):
             warn(
                 f"With {', '.join(map(str, lost))} components, one always shrank onto a few rows or ties, so BIC "
-                "chose among the other numbers. Look for outliers and ties."
+                "chose among the other numbers. Look for outliers and ties.",
+                "variance-undetermined",
             )
 
 
@@ -155,5 +159,6 @@ def _warn_if_spurious(normals: Normals, n: int) -> None:
     for k in np.flatnonzero((narrowest < 0.2) & (sizes < 3 * (normals.means.shape[1] + 1))):
         warn(
             f"Component {k + 1} is very narrow and rests on about {sizes[k]:.0f} rows, so it may be a chance cluster. "
-            "Compare with fewer components, or with variances='common'."
+            "Compare with fewer components, or with variances='common'.",
+            "variance-undetermined",
         )

@@ -90,7 +90,10 @@ class MixtureResults(DensityResults, Likelihood):
         """Weights, means and standard deviations with their standard errors. There is no hypothesis to test."""
         estimates, errors = self.components.to_numpy().ravel(), self._standard_errors
         if errors is None:
-            warn("The likelihood is level in some direction, so there are no standard errors. Use fewer components.")
+            warn(
+                "The likelihood is level in some direction, so there are no standard errors. Use fewer components.",
+                "flat-likelihood",
+            )
         columns = {"term": self._terms, "estimate": estimates, "std_error": math.nan if errors is None else errors}
         return pd.DataFrame({**columns, "statistic": math.nan, "pvalue": math.nan}, copy=True)
 

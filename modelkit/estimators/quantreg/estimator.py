@@ -88,12 +88,13 @@ class QuantileRegression(Estimator):
     def _errors(self, program: Program, vertex: Vertex, residuals: FloatArray) -> Errors:
         n, rank = program.problem.X.shape
         if not residuals.any():
-            warn("The fit passes through every row, so no standard errors or tests can be estimated.")
+            warn("The fit passes through every row, so no standard errors or tests can be estimated.", "exact-fit")
             return Errors(np.full((rank, rank), math.nan), self.cov_type)
         if n * min(self.tau, 1 - self.tau) < 1:
             warn(
                 f"{n} rows are too few for tau = {self.tau:g}: less than one is expected beyond that quantile. "
-                "The fit is the edge of the data, and its standard errors are not reliable."
+                "The fit is the edge of the data, and its standard errors are not reliable.",
+                "few-rows",
             )
         if self.cov_type == "boot":
             draws = self.draws or DEFAULT_DRAWS

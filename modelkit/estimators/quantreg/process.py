@@ -108,5 +108,6 @@ def _warn_of_crossing(fits: Sequence[RegressionResults]) -> None:
         warn(
             f"The fitted quantiles cross at {counted(int(crossed.sum()), 'row')} of {fits[0].nobs} (tau = "
             f"{'; '.join(pairs[:4])}{'; …' * (len(pairs) > 4)}). A few at the edge of the data are usual; many mean "
-            "that the quantiles are not linear in these terms."
+            "that the quantiles are not linear in these terms.",
+            "quantiles-cross",
         )

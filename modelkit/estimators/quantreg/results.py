@@ -73,12 +73,16 @@ class QuantileResponse(Response):
         if nobs * alpha / 2 < rank:
             warn(
                 f"{nobs} rows are too few to estimate the {alpha / 2:g} and {1 - alpha / 2:g} quantiles with "
-                f"{counted(rank, 'coefficient')}, so the prediction intervals are too narrow. Raise alpha."
+                f"{counted(rank, 'coefficient')}, so the prediction intervals are too narrow. Raise alpha.",
+                "few-rows",
             )
         coefs = [program.coefficients(minimise(program.problem, tau)) for tau in (alpha / 2, 1 - alpha / 2)]
         lower, upper = (rows.matrix @ np.nan_to_num(coef) for coef in coefs)
         if crossed := int(np.count_nonzero(lower - upper > 1e-9 * self.scale)):
-            warn(f"The quantiles of the prediction interval cross at {counted(crossed, 'row')}: do not trust it there.")
+            warn(
+                f"The quantiles of the prediction interval cross at {counted(crossed, 'row')}: do not trust it there.",
+                "quantiles-cross",
+            )
         se = np.abs(upper - lower) / (2 * critical_value(alpha, math.inf))
         fit = self.predictor.linear(rows)
         return {"fit": fit, "se": se, "lwr": np.minimum(lower, upper), "upr": np.maximum(lower, upper)}

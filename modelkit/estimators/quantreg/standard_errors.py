@@ -42,7 +42,8 @@ def sandwich_errors(problem: Problem, tau: float, vertex: Vertex, residuals: Flo
     if method != "ker" and not _determines_all(problem, densities > 0):
         warn(
             f"At tau = {tau:g} the rows are too few or too often tied for cov_type={method!r}, so the standard errors "
-            "are those of 'ker'. They are rough; compare them with cov_type='boot'."
+            "are those of 'ker'. They are rough; compare them with cov_type='boot'.",
+            "ties",
         )
         return sandwich_errors(problem, tau, vertex, residuals, "ker")
     H = weighted_gram(problem.X, problem.weights * densities)
@@ -63,12 +64,16 @@ def bootstrap_errors(problem: Problem, tau: float, vertex: Vertex, draws: int, r
             "Merge those levels, or use another cov_type than 'boot'."
         )
     if len(coefs) < draws:
-        warn(f"{draws - len(coefs)} of {draws} resamples did not determine all coefficients, and were left out.")
+        warn(
+            f"{draws - len(coefs)} of {draws} resamples did not determine all coefficients, and were left out.",
+            "failed-replicates",
+        )
     deviations = coefs - coefs.mean(axis=0)
     if np.linalg.svd(deviations, compute_uv=False)[-1] <= 10 * math.sqrt(draws) * vertex.noise:
         warn(
             f"At tau = {tau:g} some estimates do not vary between resamples, as happens with many ties or few draws, "
-            "so their standard errors are too small. Compare them with cov_type='ker'."
+            "so their standard errors are too small. Compare them with cov_type='ker'.",
+            "ties",
         )
     return Errors(deviations.T / math.sqrt(len(coefs) - 1), "boot")
 
