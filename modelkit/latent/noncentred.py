@@ -45,7 +45,9 @@ class NonCentred:
         """R for each row of z."""
         model = self.model
         eta = model.eta(self.mode.coef) + (model.columns @ self.mode.factor.correlate(z.T)).T
-        repeated = Outcome(*(np.broadcast_to(part, eta.shape) for part in (model.outcome.y, model.outcome.weights)))
+        repeated = Outcome(
+            np.broadcast_to(model.outcome.y, eta.shape), np.broadcast_to(model.outcome.weights, eta.shape)
+        )
         return self._remainder(repeated, eta)[0]
 
     def _remainder(self, outcome: Outcome, eta: FloatArray) -> tuple[FloatArray, FloatArray]:

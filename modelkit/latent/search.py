@@ -27,6 +27,7 @@ ALL_BUT_NO_EFFECT = 0.02  # the same, where the search has run into its bound
 PLATEAU = 12.0  # this close to its upper bound, a log λ has almost no effect
 ROUGH = 3.0  # this far below its usual start, a log λ leaves nearly all of a spline's coefficients free
 WITHIN_REACH = 5.0  # a dip this far above the best minimum may yet lead below it
+WORTH_A_NOTE = 0.01  # by which the lowest minimum may lie below the usual one before the summary says so
 SAME_MINIMUM = 1e-4  # values of the criterion that differ by less
 
 
@@ -37,6 +38,7 @@ class Choice:
     point: Point
     converged: bool
     path: list[tuple[FloatArray, float, float]]  # θ, the criterion and the scale at each iteration
+    by_scan: bool = False  # whether the search from the usual start ends elsewhere
 
 
 def _descend(
@@ -49,7 +51,9 @@ def _descend(
 
 def search(model: LatentModel, method: str = "REML", start: Mode | None = None, scan: bool = True) -> Choice:
     """The lowest minimum of the criterion. `start` may be the mode of a model that differs only a little."""
-    return minima(model, method, start, scan)[0]
+    found = minima(model, method, start, scan)
+    usual = next(choice for choice in found if not choice.by_scan)
+    return replace(found[0], by_scan=usual.point.value - found[0].point.value > WORTH_A_NOTE)
 
 
 def minima(model: LatentModel, method: str = "REML", start: Mode | None = None, scan: bool = True) -> list[Choice]:
@@ -88,7 +92,7 @@ def _joined(found: list[Choice], new: Choice) -> list[Choice]:
     """The minima in order. They are told apart by their values, since on a plateau θ could be anything."""
     if not all(abs(new.point.value - old.point.value) > SAME_MINIMUM for old in found):
         return found
-    return sorted([*found, new], key=lambda choice: choice.point.value)
+    return sorted([*found, replace(new, by_scan=True)], key=lambda choice: choice.point.value)
 
 
 def move(criterion: Criterion, point: Point, theta: FloatArray) -> Point:

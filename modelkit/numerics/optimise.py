@@ -99,7 +99,8 @@ def gauss_newton(residuals: Residuals, point: FloatArray, n: int, tolerance: flo
     (value, here), identity, damping = log_squares(residuals, point, n), np.eye(len(point)), 1e-2
     if not len(point):
         return LocalMinimum(point, value, True, 0)
-    rest, before, move = 0 * identity, None, 0 * point
+    rest: FloatArray = 0 * identity
+    before, move = None, 0 * point
     for iteration in range(GAUSS_NEWTON_STEPS):
         nearby = [log_squares(residuals, point + nudge, n) for nudge in DIFFERENCE * identity]
         if not math.isfinite(value + sum(height for height, _ in nearby)):

@@ -7,7 +7,7 @@ import numpy as np
 from modelkit.errors import ModelError, counted, warn
 from modelkit.numerics.arrays import FloatArray
 from modelkit.spatial.covariances import NUGGET, CovarianceModel, Key
-from modelkit.spatial.parameters import Parameters, free_keys, identified
+from modelkit.spatial.parameters import CovarianceParameters, free_keys, identified
 from modelkit.spatial.search import Score, estimate
 from modelkit.spatial.sites import Lags
 
@@ -21,10 +21,10 @@ class WeightedSquares:
     gamma: FloatArray
     weights: FloatArray
 
-    def value(self, parameters: Parameters, theta: FloatArray) -> float:
+    def value(self, parameters: CovarianceParameters, theta: FloatArray) -> float:
         return self.score(parameters, theta).value
 
-    def score(self, parameters: Parameters, theta: FloatArray) -> Score:
+    def score(self, parameters: CovarianceParameters, theta: FloatArray) -> Score:
         """Gauss and Newton's approximation."""
         model, keys = parameters.model(theta), parameters.field_keys
         covariance, slopes = model._slopes(self.lags, keys)
@@ -62,14 +62,16 @@ def fit_curve(
     )
     weights = counts[used] * (distance.max() / distance[used]) ** 2
     criterion = WeightedSquares(lags, gamma[used], weights * _TOTAL / (weights @ gamma[used] ** 2))
-    parameters = Parameters(given, float(np.quantile(gamma[used & (gamma > 0)], 0.75)), lags, bool((~used).any()))
+    parameters = CovarianceParameters(
+        given, float(np.quantile(gamma[used & (gamma > 0)], 0.75)), lags, bool((~used).any())
+    )
     best = estimate(criterion, parameters)
     model = parameters.model(best.theta)
     warn_of_extremes(model, parameters, float(distance[used].min()))
     return model, best.converged
 
 
-def warn_of_extremes(model: CovarianceModel, parameters: Parameters, closest: float) -> None:
+def warn_of_extremes(model: CovarianceModel, parameters: CovarianceParameters, closest: float) -> None:
     """Say so if an estimated range lies where the data cannot place it. `closest` is the least distance seen."""
     for j, part in enumerate(model.parts):
         which = f"part {j + 1} of the covariance" if len(model.parts) > 1 else "the covariance"

@@ -18,7 +18,7 @@ from modelkit.latent.precision import DiagonalPrecision
 from modelkit.numerics.arrays import FloatArray
 from modelkit.spatial.covariances import CovarianceModel
 from modelkit.spatial.likelihood import Cholesky, ExactLikelihood, Observations, pilot_sample
-from modelkit.spatial.parameters import Parameters
+from modelkit.spatial.parameters import CovarianceParameters
 from modelkit.spatial.search import Score
 from modelkit.spatial.sites import Sites
 
@@ -141,10 +141,10 @@ class LaplaceLikelihood:
                 share /= 2
         raise np.linalg.LinAlgError("the trend has no maximum")
 
-    def value(self, parameters: Parameters, theta: FloatArray) -> float:
+    def value(self, parameters: CovarianceParameters, theta: FloatArray) -> float:
         return self.approximate(parameters.model(theta))[0].laplace.value
 
-    def score(self, parameters: Parameters, theta: FloatArray) -> Score:
+    def score(self, parameters: CovarianceParameters, theta: FloatArray) -> Score:
         found = self.approximate(parameters.model(theta))[0]
         gaussian = ExactLikelihood(found.working, True).score(parameters, theta, found.skew)
         return replace(gaussian, value=found.laplace.value)

@@ -17,7 +17,7 @@ from scipy.linalg import blas, lapack
 from modelkit.numerics.aliasing import triangular_inverse
 from modelkit.numerics.arrays import FloatArray, IntArray, row_blocks
 from modelkit.spatial.covariances import NUGGET, CovarianceModel
-from modelkit.spatial.parameters import Parameters
+from modelkit.spatial.parameters import CovarianceParameters
 from modelkit.spatial.search import Score
 from modelkit.spatial.sites import Lags, Sites
 
@@ -145,10 +145,10 @@ class ExactLikelihood:
     def trend(self, model: CovarianceModel) -> Trend:
         return Trend.fit(Cholesky.of(model, self.data), self.data)
 
-    def value(self, parameters: Parameters, theta: FloatArray) -> float:
+    def value(self, parameters: CovarianceParameters, theta: FloatArray) -> float:
         return self.trend(parameters.model(theta)).minus_log_likelihood(self.restricted)
 
-    def score(self, parameters: Parameters, theta: FloatArray, skew: FloatArray | None = None) -> Score:
+    def score(self, parameters: CovarianceParameters, theta: FloatArray, skew: FloatArray | None = None) -> Score:
         """With Σ̇ a derivative, a = Σ⁻¹r and P = Σ⁻¹ − GG' (G = W'Q; under ML, P = Σ⁻¹):
 
         the gradient is ½ [tr(PΣ̇) − a'Σ̇a], and the average information ½ (Σ̇a)'P(Σ̇a). The working response of
@@ -168,7 +168,7 @@ class ExactLikelihood:
 
 
 def slope_products(
-    model: CovarianceModel, parameters: Parameters, sites: Sites, triangle: FloatArray, vectors: FloatArray
+    model: CovarianceModel, parameters: CovarianceParameters, sites: Sites, triangle: FloatArray, vectors: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """tr(AΣ̇) and Σ̇·vectors for the derivative Σ̇ by each parameter. A is symmetric, with this upper triangle."""
     traces, products = np.zeros(len(parameters.keys)), np.zeros((len(parameters.keys), *vectors.shape))

@@ -22,7 +22,7 @@ from modelkit.runtime import progress_bar
 from modelkit.spatial.covariances import NUGGET
 from modelkit.spatial.laplace import Approximation, Counts, LaplaceLikelihood
 from modelkit.spatial.likelihood import Cholesky, ExactLikelihood, Observations
-from modelkit.spatial.parameters import Parameters
+from modelkit.spatial.parameters import CovarianceParameters
 from modelkit.spatial.posterior import non_centred
 
 MOST_ROUNDS = 6
@@ -44,7 +44,7 @@ class _Round:
     """The likelihood near (θ₀, β₀). The working response stays as it is there."""
 
     counts: Counts
-    parameters: Parameters
+    parameters: CovarianceParameters
     theta: FloatArray
     coef: FloatArray
     working: Observations
@@ -106,7 +106,12 @@ class _Round:
 
 
 def maximise_by_simulation(
-    counts: Counts, parameters: Parameters, theta: FloatArray, draws: int, burnin: int, rng: np.random.Generator
+    counts: Counts,
+    parameters: CovarianceParameters,
+    theta: FloatArray,
+    draws: int,
+    burnin: int,
+    rng: np.random.Generator,
 ) -> MonteCarloMaximum:
     """From Laplace's estimate `theta`."""
     _, working, coef = LaplaceLikelihood(counts, False).approximate(parameters.model(theta))

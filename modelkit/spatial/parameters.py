@@ -36,7 +36,7 @@ def free_keys(model: CovarianceModel) -> list[Key]:
 
 
 @dataclass(frozen=True, eq=False)
-class Parameters:
+class CovarianceParameters:
     """The way between θ and the model."""
 
     given: CovarianceModel

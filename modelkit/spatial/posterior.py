@@ -19,7 +19,7 @@ from modelkit.numerics.sampling import FieldValue, Student, Walker
 from modelkit.spatial.covariances import NUGGET, CovarianceModel, Key
 from modelkit.spatial.laplace import UNIT_PRECISION, Counts
 from modelkit.spatial.likelihood import ExactLikelihood, Observations
-from modelkit.spatial.parameters import Parameters
+from modelkit.spatial.parameters import CovarianceParameters
 from modelkit.spatial.vecchia import VecchiaLikelihood
 
 # The middle 95% of each log-normal prior: variances as shares of the data's, and the range of the sites' extent.
@@ -31,7 +31,7 @@ PROPOSAL_DF = 4
 class CovariancePrior:
     """Log-normal for variances, ranges and κ, and uniform for the angle and the ratio of anisotropy."""
 
-    parameters: Parameters
+    parameters: CovarianceParameters
     given: Mapping[str, tuple[float, float]]
     middle: FloatArray  # a θ: angles stay within a quarter turn of it
 

@@ -16,7 +16,7 @@ from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.newton import minimise, newton_step
 from modelkit.runtime import progress_bar
 from modelkit.spatial.covariances import NUGGET
-from modelkit.spatial.parameters import Parameters
+from modelkit.spatial.parameters import CovarianceParameters
 
 LONGEST_STEP = 1.5
 TOLERANCE = 2e-7  # in units of log likelihood; the step that promises less is still taken
@@ -41,9 +41,9 @@ class Score:
 class Criterion(Protocol):
     """Both methods raise LinAlgError where the covariance matrix is not positive definite."""
 
-    def value(self, parameters: Parameters, theta: FloatArray) -> float: ...
+    def value(self, parameters: CovarianceParameters, theta: FloatArray) -> float: ...
 
-    def score(self, parameters: Parameters, theta: FloatArray) -> Score: ...
+    def score(self, parameters: CovarianceParameters, theta: FloatArray) -> Score: ...
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,11 @@ class Optimum:
 
 
 def estimate(
-    criterion: Criterion, parameters: Parameters, pilot: Criterion | None = None, scan: bool = True, hurry: bool = True
+    criterion: Criterion,
+    parameters: CovarianceParameters,
+    pilot: Criterion | None = None,
+    scan: bool = True,
+    hurry: bool = True,
 ) -> Optimum:
     """The best optimum found. A cheaper `pilot` criterion does the rough search; in a `hurry`, from fewer starts."""
     if not parameters.keys:
@@ -82,7 +86,7 @@ def estimate(
     return best
 
 
-def hessian(criterion: Criterion, parameters: Parameters, theta: FloatArray, free: BoolArray) -> FloatArray:
+def hessian(criterion: Criterion, parameters: CovarianceParameters, theta: FloatArray, free: BoolArray) -> FloatArray:
     """The second derivatives among the `free` parameters, from differences of the gradient."""
     columns = []
     for position in np.flatnonzero(free):
@@ -97,7 +101,7 @@ def hessian(criterion: Criterion, parameters: Parameters, theta: FloatArray, fre
 @dataclass(frozen=True)
 class _Search:
     criterion: Criterion
-    parameters: Parameters
+    parameters: CovarianceParameters
     advance: Callable[[int], object]
 
     def value(self, theta: FloatArray) -> float:

@@ -17,7 +17,7 @@ from modelkit.numerics.threads import map_blocks
 from modelkit.spatial.batches import backward, batches, factorise, forward, lower_columns
 from modelkit.spatial.covariances import NUGGET, CovarianceModel
 from modelkit.spatial.likelihood import LEAST_PIVOT, Cholesky, ExactLikelihood, Observations, Trend, slope_products
-from modelkit.spatial.parameters import Parameters
+from modelkit.spatial.parameters import CovarianceParameters
 from modelkit.spatial.search import Score
 from modelkit.spatial.sites import Sites
 
@@ -109,10 +109,10 @@ class VecchiaLikelihood:
     def trend(self, model: CovarianceModel) -> Trend:
         return Trend.fit(self.whitening(model), self.data)
 
-    def value(self, parameters: Parameters, theta: FloatArray) -> float:
+    def value(self, parameters: CovarianceParameters, theta: FloatArray) -> float:
         return self.trend(parameters.model(theta)).minus_log_likelihood(self.restricted)
 
-    def score(self, parameters: Parameters, theta: FloatArray) -> Score:
+    def score(self, parameters: CovarianceParameters, theta: FloatArray) -> Score:
         """With Ẇ a derivative, the gradient is ½·∂log|Σ| + (Wr)'(Ẇr), and under REML tr(Q'ẆXR⁻¹) more."""
         model, k = parameters.model(theta), self.neighbors
         pieces = list(map_blocks(lambda groups: self._derivatives(model, parameters, groups), self._batches()))
@@ -132,7 +132,7 @@ class VecchiaLikelihood:
         return Score(theta, trend.minus_log_likelihood(self.restricted), gradient, information)
 
     def _derivatives(
-        self, model: CovarianceModel, parameters: Parameters, groups: IntArray
+        self, model: CovarianceModel, parameters: CovarianceParameters, groups: IntArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Rows w of W, their derivatives, and their expected information.
 
@@ -152,7 +152,7 @@ class VecchiaLikelihood:
         g[-1] /= 2
         return row, -backward(R, g), information
 
-    def _head_gradient(self, model: CovarianceModel, parameters: Parameters, plain: FloatArray) -> FloatArray:
+    def _head_gradient(self, model: CovarianceModel, parameters: CovarianceParameters, plain: FloatArray) -> FloatArray:
         """The share of the first sites: ½ [tr(Σ⁻¹Σ̇) − Σ a'Σ̇a], where a is Σ⁻¹ times each column of `plain`."""
         head = self.data.take(self._head)
         factor = Cholesky.of(model, head)
@@ -160,7 +160,7 @@ class VecchiaLikelihood:
         traces, products = slope_products(model, parameters, head.sites, factor.inverse_triangle(), vectors)
         return np.asarray((traces - np.einsum("jik,ik->j", products, vectors)) / 2)
 
-    def _head_information(self, parameters: Parameters, theta: FloatArray) -> FloatArray:
+    def _head_information(self, parameters: CovarianceParameters, theta: FloatArray) -> FloatArray:
         head = self.data.take(self._head)
         without_trend = Observations(head.sites, head.X[:, :0], head.y, head.error_variance)
         return ExactLikelihood(without_trend, False).score(parameters, theta).hessian

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 import modelkit as mk
 from modelkit.estimators.quantreg import simplex, solver
-from modelkit.estimators.quantreg.problem import Problem
+from modelkit.estimators.quantreg.problem import CheckLossProblem
 from tests.support import assert_close, frame, r_answers
 
 R = r_answers("quantreg")
@@ -105,7 +105,7 @@ def test_preprocessing_changes_nothing(seed, monkeypatch):
 def test_the_simplex_method_alone_gets_there_from_any_vertex():
     rng = np.random.default_rng(5)
     X = np.column_stack([np.ones(300), rng.integers(0, 3, (300, 4))])
-    problem = Problem.of(X, rng.poisson(1 + X[:, 1]).astype(float), np.ones(300))
+    problem = CheckLossProblem.of(X, rng.poisson(1 + X[:, 1]).astype(float), np.ones(300))
     vertex = simplex.descend(problem, 0.31, simplex.nearest_basis(problem, rng.normal(size=300)))
     best = linprog(-problem.y, A_eq=X.T, b_eq=np.zeros(5), bounds=(-0.69, 0.31))
     r = problem.y - X @ vertex.coef

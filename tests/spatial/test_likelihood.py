@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from modelkit.numerics.optimise import jacobian
 from modelkit.spatial import Exponential, Gaussian, Matern, PoweredExponential, Spherical
 from modelkit.spatial.likelihood import ExactLikelihood, Observations
-from modelkit.spatial.parameters import Parameters
+from modelkit.spatial.parameters import CovarianceParameters
 from modelkit.spatial.sites import Sites
 from modelkit.spatial.vecchia import VecchiaLikelihood, earlier_neighbours
 from tests.support import assert_close
@@ -31,7 +31,7 @@ def observations(n, dimensions=2):
 )
 def test_gradients_are_the_slopes_of_the_values(model, restricted):
     data = observations(40, 3)
-    parameters = Parameters(model, 1.3, data.sites.corners())
+    parameters = CovarianceParameters(model, 1.3, data.sites.corners())
     theta = parameters.guess(0.6, 0.3, 30) + 0.1
     for likelihood in (ExactLikelihood(data, restricted), VecchiaLikelihood(data, restricted, 6)):
         slopes = jacobian(lambda at, of=likelihood: np.array([of.value(parameters, at)]), theta)
@@ -40,7 +40,7 @@ def test_gradients_are_the_slopes_of_the_values(model, restricted):
 
 def test_the_gradient_is_right_across_panels():
     data = observations(300)
-    parameters, likelihood = Parameters(Exponential(), 1, data.sites.corners()), ExactLikelihood(data, True)
+    parameters, likelihood = CovarianceParameters(Exponential(), 1, data.sites.corners()), ExactLikelihood(data, True)
     theta = parameters.guess(0.3, 0.5, 0)
     slopes = jacobian(lambda at: np.array([likelihood.value(parameters, at)]), theta)
     assert_close(likelihood.score(parameters, theta).gradient, slopes, rtol=1e-6)
@@ -49,7 +49,7 @@ def test_the_gradient_is_right_across_panels():
 @pytest.mark.parametrize("restricted", [True, False])
 def test_vecchia_with_all_neighbours_is_exact(restricted):
     data = observations(25)
-    parameters = Parameters(Exponential(), 1, data.sites.corners())
+    parameters = CovarianceParameters(Exponential(), 1, data.sites.corners())
     theta = parameters.guess(0.5, 0.2, 0)
     exact = ExactLikelihood(data, restricted).score(parameters, theta)
     approximate = VecchiaLikelihood(data, restricted, 24).score(parameters, theta)

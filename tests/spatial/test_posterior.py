@@ -10,7 +10,7 @@ from modelkit.families.family import Outcome, make_family
 from modelkit.spatial import Exponential
 from modelkit.spatial.laplace import Counts, LaplaceLikelihood
 from modelkit.spatial.likelihood import ExactLikelihood, Observations
-from modelkit.spatial.parameters import Parameters
+from modelkit.spatial.parameters import CovarianceParameters
 from modelkit.spatial.posterior import CovariancePrior, KrigingTarget, Posterior, non_centred
 from modelkit.spatial.sites import Sites
 from tests.invariance import MOVES, accepted, assert_walker_invariant
@@ -23,7 +23,7 @@ LIMITS, DRAWS = {"nugget": (0.05, 1), "psill": (0.2, 3), "range": (0.3, 3)}, 100
 
 
 def prior_of(model):
-    parameters = Parameters(model, 1.0, SITES.corners())
+    parameters = CovarianceParameters(model, 1.0, SITES.corners())
     middle = np.array([{"nugget": 0.2, "ratio": -0.5}.get(key.name, 0) for key in parameters.keys])
     return CovariancePrior(parameters, LIMITS, middle)
 

@@ -48,7 +48,7 @@ class GamResults(AdditiveResults, Likelihood):
     _selection: Selection | None
     _likelihood_scale: float  # φ as the criterion estimates it
     _path: FloatArray
-    _approximations: tuple[str, ...] = ()  # notes on what a fit of partitioned data finds only nearly
+    _remarks: tuple[str, ...] = ()  # on how the fit was found
 
     @property
     def smooths(self) -> pd.DataFrame:
@@ -262,7 +262,7 @@ class GamResults(AdditiveResults, Likelihood):
         return f"AIC = {self.aic:.1f}  BIC = {self.bic:.1f}" + "  (conditional on the random effects)" * self._has_bars
 
     def _framed(self, parts: Parts) -> Summary:
-        notes = [Paragraph(f"Note: {note}") for note in self._approximations]
+        notes = [Paragraph(f"Note: {note}") for note in self._remarks]
         return super()._framed([*parts, *([""] if notes else []), *notes])
 
     def _brief_parts(self) -> Parts:

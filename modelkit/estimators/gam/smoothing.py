@@ -90,7 +90,7 @@ def estimate(
         _selection=selection,
         _likelihood_scale=likelihood_scale,
         _path=_path(found, _jacobian(design, method)),
-        _approximations=approximations,
+        _remarks=approximations + (SEVERAL_MINIMA,) * found.by_scan,
     )
     remember(results.response, outcome=model.outcome)
     return results, working, found.point.theta

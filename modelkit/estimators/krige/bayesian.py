@@ -24,7 +24,7 @@ from modelkit.results.posterior import Bayesian, SampledParameters, parameter_na
 from modelkit.runtime import generator, run_chains
 from modelkit.spatial.laplace import Counts, LaplaceLikelihood
 from modelkit.spatial.likelihood import ExactLikelihood, Observations
-from modelkit.spatial.parameters import Parameters as CovarianceParameters
+from modelkit.spatial.parameters import CovarianceParameters
 from modelkit.spatial.posterior import DEFAULT_PRIORS, CovariancePrior, KrigingDraws, KrigingTarget, Posterior
 from modelkit.spatial.surface import Surface, likelihood_of
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from modelkit.errors import ModelError, warn
-from modelkit.estimators.krige.intervals import Estimates
+from modelkit.estimators.krige.intervals import CovarianceEstimates
 from modelkit.estimators.krige.options import KrigingOptions
 from modelkit.estimators.krige.prediction import FieldPredictor
 from modelkit.estimators.krige.results import FieldLikelihood, FieldResults, common_fields
@@ -19,8 +19,7 @@ from modelkit.numerics.covariance import Covariance
 from modelkit.results.parameters import MEAN, ParameterBlock, Parameters
 from modelkit.spatial.covariances import CovarianceModel
 from modelkit.spatial.likelihood import Cholesky, ExactLikelihood, Observations
-from modelkit.spatial.parameters import Parameters as CovarianceParameters
-from modelkit.spatial.parameters import free_keys, identified
+from modelkit.spatial.parameters import CovarianceParameters, free_keys, identified
 from modelkit.spatial.search import Optimum, estimate, hessian
 from modelkit.spatial.surface import Surface, likelihood_of
 from modelkit.spatial.variograms import default_cutoff, fit_to_residuals, is_more_than_rounding
@@ -94,7 +93,9 @@ def fit_gaussian(
         else:
             best = maximise(data, parameters, restricted, neighbors)
             model, converged = parameters.model(best.theta), best.converged
-            estimates = Estimates(parameters, best.theta, partial(_curvature, data, restricted, neighbors, parameters))
+            estimates = CovarianceEstimates(
+                parameters, best.theta, partial(_curvature, data, restricted, neighbors, parameters)
+            )
             survey.warn_of_extremes(model, parameters, exact_repeats=True)
     if not model.noise_variance:
         survey.refuse_repeats()

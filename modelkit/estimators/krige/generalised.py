@@ -7,7 +7,7 @@ import numpy as np
 from modelkit.errors import ModelError, listing, warn
 from modelkit.estimators.glm.separation import find_separation
 from modelkit.estimators.krige.gaussian import PILOT_SITES
-from modelkit.estimators.krige.intervals import Estimates
+from modelkit.estimators.krige.intervals import CovarianceEstimates
 from modelkit.estimators.krige.options import KrigingOptions
 from modelkit.estimators.krige.prediction import FieldPredictor
 from modelkit.estimators.krige.results import FieldLikelihood, common_fields, has_single_trials
@@ -21,7 +21,7 @@ from modelkit.runtime import generator
 from modelkit.spatial.covariances import CovarianceModel, Key
 from modelkit.spatial.laplace import Counts, LaplaceLikelihood
 from modelkit.spatial.monte_carlo import maximise_by_simulation
-from modelkit.spatial.parameters import Parameters as CovarianceParameters
+from modelkit.spatial.parameters import CovarianceParameters
 from modelkit.spatial.search import Optimum, estimate, hessian
 from modelkit.spatial.surface import Surface
 
@@ -91,7 +91,7 @@ def fit_counts(options: KrigingOptions, survey: Survey, family: Family, outcome:
             "approximation is rough. Give the psill, or use method='MCMC'.",
             "rough-approximation",
         )
-    estimates = Estimates(parameters, theta, partial(_curvature, counts, restricted, parameters))
+    estimates = CovarianceEstimates(parameters, theta, partial(_curvature, counts, restricted, parameters))
     predictor = FieldPredictor(**options.for_predictor(survey), surface=surface)
     cov, tested = survey.covariance(surface.trend.root), not survey.trend_is_known
     return FieldLikelihood(

@@ -18,7 +18,7 @@ WIDEST = 50  # a half-width on the log scale beyond which an interval says nothi
 
 
 @dataclass(frozen=True, eq=False)
-class Estimates:
+class CovarianceEstimates:
     """A covariance's estimated parameters. `curvature(free)` is the Hessian of −log L among those that are `free`."""
 
     parameters: Parameters

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from modelkit.errors import ModelError, check_alpha, check_choice, check_count, counted
-from modelkit.estimators.krige.intervals import Estimates, values_table
+from modelkit.estimators.krige.intervals import CovarianceEstimates, values_table
 from modelkit.estimators.krige.maps import draw_maps, draw_overview
 from modelkit.estimators.krige.options import KrigingOptions
 from modelkit.estimators.krige.prediction import FieldPredictor
@@ -210,7 +210,7 @@ class FieldResults(RegressionResults):
 class FieldLikelihood(FieldResults, Likelihood):
     """A kriging fit that maximises a likelihood."""
 
-    _estimates: Estimates | None
+    _estimates: CovarianceEstimates | None
     _llf: float | None  # None for a Gaussian response, whose likelihood is found when it is asked for
     _method_name: str
 

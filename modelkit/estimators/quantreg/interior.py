@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from modelkit.estimators.quantreg.problem import Problem, typical_size
+from modelkit.estimators.quantreg.problem import CheckLossProblem, typical_size
 from modelkit.numerics.arrays import FloatArray, row_blocks
 
 MAX_STEPS = 60
@@ -27,7 +27,7 @@ class _Point(NamedTuple):
     room: FloatArray
 
 
-def near_optimal_residuals(problem: Problem, tau: float, start: FloatArray) -> FloatArray:
+def near_optimal_residuals(problem: CheckLossProblem, tau: float, start: FloatArray) -> FloatArray:
     """Residuals of a plane so near the optimum that the smallest of them point to the optimal vertex."""
     weights, n = problem.weights, len(problem.y)
     X = np.multiply(problem.X, weights[:, None], order="F")

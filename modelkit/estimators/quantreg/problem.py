@@ -25,7 +25,7 @@ class Vertex:
 
 
 @dataclass(frozen=True)
-class Problem:
+class CheckLossProblem:
     """Minimise Σ wᵢ·ρ(yᵢ − xᵢ'β). X has full rank and is well conditioned, and the weights are positive."""
 
     X: FloatArray
@@ -36,13 +36,13 @@ class Problem:
     tilt: FloatArray
 
     @staticmethod
-    def of(X: FloatArray, y: FloatArray, weights: FloatArray, tilt: FloatArray | None = None) -> "Problem":
+    def of(X: FloatArray, y: FloatArray, weights: FloatArray, tilt: FloatArray | None = None) -> "CheckLossProblem":
         """Without a tilt, the lowest of several minimisers is chosen."""
         nudge = np.random.default_rng(0).uniform(-1, 1, len(y))
         norms = np.sqrt(np.einsum("ij,ij->i", X, X))
-        return Problem(X, y, weights, nudge, np.maximum(norms, 1e-100), weights @ X if tilt is None else tilt)
+        return CheckLossProblem(X, y, weights, nudge, np.maximum(norms, 1e-100), weights @ X if tilt is None else tilt)
 
-    def take(self, rows: IntArray, weights: FloatArray | None = None) -> "Problem":
+    def take(self, rows: IntArray, weights: FloatArray | None = None) -> "CheckLossProblem":
         """Some rows, perhaps with other weights."""
         weights = self.weights[rows] if weights is None else weights
         X = np.asfortranarray(self.X[rows])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from modelkit.errors import ModelError
-from modelkit.estimators.quantreg.problem import Problem, Vertex
+from modelkit.estimators.quantreg.problem import CheckLossProblem, Vertex
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import BoolArray, FloatArray, require_memory
 
@@ -14,7 +14,7 @@ from modelkit.numerics.arrays import BoolArray, FloatArray, require_memory
 class Program:
     """The problem on the rows that count: orthonormal columns, y about its middle in units of its spread."""
 
-    problem: Problem
+    problem: CheckLossProblem
     transform: FloatArray  # from the problem's coefficients to the model's
     origin: float
     unit: float
@@ -36,7 +36,7 @@ class Program:
         origin = float(np.partition(y, len(y) // 2)[len(y) // 2]) if design.formula.intercept else 0.0
         unit = float(2.0 ** np.frexp(np.abs(y - origin).mean())[1])  # a power of two divides without rounding
         weights = weights / weights.mean()
-        problem = Problem.of(X, (y - origin) / unit, weights, tilt=(weights * (1 + 0.01 * generic)) @ X)
+        problem = CheckLossProblem.of(X, (y - origin) / unit, weights, tilt=(weights * (1 + 0.01 * generic)) @ X)
         return Program(problem, basis.transform * unit, origin, unit, basis.aliased)
 
     def coefficients(self, vertex: Vertex) -> FloatArray:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
-from modelkit.estimators.quantreg.problem import Problem, Vertex
+from modelkit.estimators.quantreg.problem import CheckLossProblem, Vertex
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, row_blocks
 
 # Relative rounding errors. The next is assumed whenever rounding has sent the walk in a circle.
@@ -13,7 +13,7 @@ ROUNDING_LEVELS = (2e-15, 1e-13, 1e-11, 1e-9)
 INDEPENDENT = 1e-7  # the least share of a row's length that must lie outside the span of the other basic rows
 
 
-def nearest_basis(problem: Problem, residuals: FloatArray) -> IntArray:
+def nearest_basis(problem: CheckLossProblem, residuals: FloatArray) -> IntArray:
     """The p independent rows with the smallest residuals, by Gram-Schmidt in that order."""
     n, p = problem.X.shape
     order = np.argsort(np.abs(residuals) / problem.norms)
@@ -37,7 +37,7 @@ def nearest_basis(problem: Problem, residuals: FloatArray) -> IntArray:
     raise np.linalg.LinAlgError("the rows do not determine all coefficients")
 
 
-def descend(problem: Problem, tau: float, basis: IntArray) -> Vertex:
+def descend(problem: CheckLossProblem, tau: float, basis: IntArray) -> Vertex:
     """Walk from the vertex through the rows in `basis` to the optimal one."""
     X, weights, p = problem.X, problem.weights, len(basis)
     column_sizes = weights @ np.abs(X)
@@ -68,7 +68,7 @@ def descend(problem: Problem, tau: float, basis: IntArray) -> Vertex:
     return vertex
 
 
-def _vertex_through(problem: Problem, basis: IntArray, rounding: float) -> tuple[Vertex, FloatArray]:
+def _vertex_through(problem: CheckLossProblem, basis: IntArray, rounding: float) -> tuple[Vertex, FloatArray]:
     """The vertex, and the inverse of its rows."""
     rows, y = problem.X[basis], problem.y[basis]
     inverse = np.linalg.inv(rows)
@@ -79,7 +79,7 @@ def _vertex_through(problem: Problem, basis: IntArray, rounding: float) -> tuple
 
 
 def _lowest_point(
-    problem: Problem, vertex: Vertex, residuals: FloatArray, below: BoolArray, edge: FloatArray, slope: float
+    problem: CheckLossProblem, vertex: Vertex, residuals: FloatArray, below: BoolArray, edge: FloatArray, slope: float
 ) -> int | None:
     """The row at which the loss stops falling along an edge. Each row that the plane crosses adds to the slope."""
     speed = problem.X @ edge

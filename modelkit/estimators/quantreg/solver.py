@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from modelkit.estimators.quantreg.interior import near_optimal_residuals, weighted_gram
-from modelkit.estimators.quantreg.problem import Problem, Vertex, typical_size
+from modelkit.estimators.quantreg.problem import CheckLossProblem, Vertex, typical_size
 from modelkit.estimators.quantreg.simplex import descend, nearest_basis
 from modelkit.numerics.arrays import BoolArray, FloatArray
 
@@ -22,7 +22,7 @@ LARGEST_SHARE = 0.3  # on each side; a wider band saves nothing
 MOST_REPAIRS = 3
 
 
-def minimise(problem: Problem, tau: float, near: Vertex | None = None, share: float = 0.0) -> Vertex:
+def minimise(problem: CheckLossProblem, tau: float, near: Vertex | None = None, share: float = 0.0) -> Vertex:
     """The optimal vertex.
 
     `near` is that of a similar problem, which saves the pilot fit. `share` bounds the share of rows between the two.
@@ -48,7 +48,7 @@ def sampling_share(variance: float, p: int, rows: float) -> float:
     return BAND_WIDTH * math.sqrt(variance * p / rows)
 
 
-def is_unique(problem: Problem, tau: float, vertex: Vertex) -> bool:
+def is_unique(problem: CheckLossProblem, tau: float, vertex: Vertex) -> bool:
     """Whether the minimisers with the least and the greatest tilt coincide."""
     if not vertex.flat:
         return True
@@ -56,15 +56,15 @@ def is_unique(problem: Problem, tau: float, vertex: Vertex) -> bool:
     return bool(np.linalg.norm(opposite.coef - vertex.coef) <= 10 * (opposite.noise + vertex.noise))
 
 
-def _least_squares(problem: Problem) -> FloatArray:
+def _least_squares(problem: CheckLossProblem) -> FloatArray:
     return np.linalg.solve(weighted_gram(problem.X, problem.weights), (problem.weights * problem.y) @ problem.X)
 
 
-def _solve_directly(problem: Problem, tau: float, start: FloatArray) -> Vertex:
+def _solve_directly(problem: CheckLossProblem, tau: float, start: FloatArray) -> Vertex:
     return descend(problem, tau, nearest_basis(problem, near_optimal_residuals(problem, tau, start)))
 
 
-def _pilot(problem: Problem, tau: float, size: float, rng: np.random.Generator) -> Vertex | None:
+def _pilot(problem: CheckLossProblem, tau: float, size: float, rng: np.random.Generator) -> Vertex | None:
     """The fit to a sample that favours rows of high weight or leverage, reweighted to stand for all."""
     importance = (problem.weights + problem.weights.mean()) * problem.norms
     chance = importance * (size / importance.sum())
@@ -76,7 +76,9 @@ def _pilot(problem: Problem, tau: float, size: float, rng: np.random.Generator) 
         return None
 
 
-def _solve_near(problem: Problem, tau: float, near: Vertex, share: float, rng: np.random.Generator) -> Vertex | None:
+def _solve_near(
+    problem: CheckLossProblem, tau: float, near: Vertex, share: float, rng: np.random.Generator
+) -> Vertex | None:
     """The optimal vertex, if a band around `near`, or one three times as wide, holds it."""
     for width in (share, 3 * share):
         if width < LARGEST_SHARE:
@@ -88,7 +90,7 @@ def _solve_near(problem: Problem, tau: float, near: Vertex, share: float, rng: n
 
 
 def _sure_sides(
-    problem: Problem, tau: float, near: Vertex, share: float, rng: np.random.Generator
+    problem: CheckLossProblem, tau: float, near: Vertex, share: float, rng: np.random.Generator
 ) -> tuple[BoolArray, BoolArray]:
     """The rows far below and far above the plane. In between lies `share` of all rows on each side."""
     residuals = problem.residuals(near)
@@ -106,7 +108,7 @@ def _sure_sides(
     return distances < low, distances > high
 
 
-def _solve_band(problem: Problem, tau: float, near: Vertex, low: BoolArray, high: BoolArray) -> Vertex | None:
+def _solve_band(problem: CheckLossProblem, tau: float, near: Vertex, low: BoolArray, high: BoolArray) -> Vertex | None:
     """Solve with the `low` and `high` rows merged, and take back any that were misplaced. None if many were."""
     vertex = None
     for _ in range(MOST_REPAIRS):
@@ -129,13 +131,15 @@ def _solve_band(problem: Problem, tau: float, near: Vertex, low: BoolArray, high
     return None
 
 
-def _merged(problem: Problem, band: Problem, near: Vertex, low: BoolArray, high: BoolArray) -> Problem:
+def _merged(
+    problem: CheckLossProblem, band: CheckLossProblem, near: Vertex, low: BoolArray, high: BoolArray
+) -> CheckLossProblem:
     """The band with one more row for each side: its weighted mean x, far enough away to stay on that side."""
     distance = 10 * max(float(np.abs(band.y - band.X @ near.coef).max()), 1e3 * near.noise) or 1.0
     sides = [(problem.weights * rows, sign) for rows, sign in ((low, -1), (high, 1)) if rows.any()]
     totals = np.array([weights.sum() for weights, _ in sides])
     X = np.reshape([problem.total(weights) for weights, _ in sides], (len(sides), len(near.coef))) / totals[:, None]
-    return Problem(
+    return CheckLossProblem(
         X=np.vstack([band.X, X]),
         y=np.append(band.y, X @ near.coef + distance * np.array([sign for _, sign in sides])),
         weights=np.append(band.weights, totals),

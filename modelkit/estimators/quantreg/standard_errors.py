@@ -12,7 +12,7 @@ from scipy import special
 
 from modelkit.errors import ModelError, warn
 from modelkit.estimators.quantreg.interior import weighted_gram
-from modelkit.estimators.quantreg.problem import Problem, Vertex
+from modelkit.estimators.quantreg.problem import CheckLossProblem, Vertex
 from modelkit.estimators.quantreg.simplex import descend
 from modelkit.estimators.quantreg.solver import minimise, sampling_share
 from modelkit.numerics.arrays import BoolArray, FloatArray, require_memory
@@ -34,7 +34,9 @@ def hall_sheather(n: int, tau: float) -> float:
     return float((special.ndtri(0.975) ** 2 * 1.5 * _normal_density(z) ** 2 / (2 * z**2 + 1) / n) ** (1 / 3))
 
 
-def sandwich_errors(problem: Problem, tau: float, vertex: Vertex, residuals: FloatArray, method: str) -> Errors:
+def sandwich_errors(
+    problem: CheckLossProblem, tau: float, vertex: Vertex, residuals: FloatArray, method: str
+) -> Errors:
     """By "nid", "iid" or "ker". The kernel stands in, with a warning, where another method finds no density."""
     estimate = {"nid": _local_densities, "iid": _common_density, "ker": _kernel_densities}[method]
     densities = estimate(problem, tau, vertex, residuals)
@@ -53,7 +55,9 @@ def sandwich_errors(problem: Problem, tau: float, vertex: Vertex, residuals: Flo
     return Errors(math.sqrt(tau * (1 - tau)) * root, method, n_crossed)
 
 
-def bootstrap_errors(problem: Problem, tau: float, vertex: Vertex, draws: int, rng: np.random.Generator) -> Errors:
+def bootstrap_errors(
+    problem: CheckLossProblem, tau: float, vertex: Vertex, draws: int, rng: np.random.Generator
+) -> Errors:
     """The spread of the fits to resampled rows."""
     require_memory(draws * (20 + 4 * len(vertex.coef)), f"Keeping {draws:,} resamples", "Ask for fewer draws.")
     fits = run_tasks(partial(_resampled_fit, problem, tau, vertex), rng.integers(2**62, size=draws).tolist(), "boot")
@@ -78,7 +82,7 @@ def bootstrap_errors(problem: Problem, tau: float, vertex: Vertex, draws: int, r
     return Errors(deviations.T / math.sqrt(len(coefs) - 1), "boot")
 
 
-def _resampled_fit(problem: Problem, tau: float, near: Vertex, seed: int) -> FloatArray | None:
+def _resampled_fit(problem: CheckLossProblem, tau: float, near: Vertex, seed: int) -> FloatArray | None:
     n = len(problem.y)
     counts = np.bincount(np.random.default_rng(seed).integers(n, size=n), minlength=n)
     if not _determines_all(problem, counts > 0):
@@ -88,12 +92,12 @@ def _resampled_fit(problem: Problem, tau: float, near: Vertex, seed: int) -> Flo
     return minimise(problem.take(rows, problem.weights[rows] * counts[rows]), tau, near, share).coef
 
 
-def _determines_all(problem: Problem, rows: BoolArray) -> bool:
+def _determines_all(problem: CheckLossProblem, rows: BoolArray) -> bool:
     """Whether these rows have full rank. The columns are orthonormal on all rows."""
     return bool(rows.all() or np.linalg.eigvalsh(weighted_gram(problem.X, rows.astype(float)))[0] > 1e-12)
 
 
-def _local_densities(problem: Problem, tau: float, vertex: Vertex, residuals: FloatArray) -> FloatArray:
+def _local_densities(problem: CheckLossProblem, tau: float, vertex: Vertex, residuals: FloatArray) -> FloatArray:
     """fᵢ = 2h / xᵢ'(β(τ + h) − β(τ − h)), or 0 where those two planes touch or cross (Hendricks and Koenker)."""
     h = _inner_bandwidth(len(residuals), tau)
     share = h + sampling_share(h, len(vertex.coef), len(residuals))
@@ -103,7 +107,7 @@ def _local_densities(problem: Problem, tau: float, vertex: Vertex, residuals: Fl
     return np.where(apart, 2 * h / rise, 0)
 
 
-def _common_density(problem: Problem, tau: float, vertex: Vertex, residuals: FloatArray) -> FloatArray:
+def _common_density(problem: CheckLossProblem, tau: float, vertex: Vertex, residuals: FloatArray) -> FloatArray:
     """One density for all weighted residuals: 1/f is the slope of the smallest ones, in order, against their rank."""
     n, p = problem.X.shape
     weighted = problem.weights * residuals
@@ -130,7 +134,7 @@ def _median_slope(x: FloatArray, y: FloatArray) -> float:
     row = _median_row(y, first)
     residuals, direction = (values - values[row] * (first / first[row]) for values in (y, second))
     basis = np.array([row, _median_row(residuals, direction)])
-    return float(descend(Problem.of(X, y, np.ones_like(x), tilt=np.zeros(2)), 0.5, basis).coef[1])
+    return float(descend(CheckLossProblem.of(X, y, np.ones_like(x), tilt=np.zeros(2)), 0.5, basis).coef[1])
 
 
 def _median_row(residuals: FloatArray, direction: FloatArray) -> int:
@@ -142,7 +146,7 @@ def _median_row(residuals: FloatArray, direction: FloatArray) -> int:
     return int(rows[np.searchsorted(passed, passed[-1] * (0.5 - 1e-12))])
 
 
-def _kernel_densities(problem: Problem, tau: float, vertex: Vertex, residuals: FloatArray) -> FloatArray:
+def _kernel_densities(problem: CheckLossProblem, tau: float, vertex: Vertex, residuals: FloatArray) -> FloatArray:
     """Powell's estimate: a normal kernel in the weighted residuals."""
     h, weighted = _inner_bandwidth(len(residuals), tau), problem.weights * residuals
     first, third = np.quantile(weighted, [0.25, 0.75])
