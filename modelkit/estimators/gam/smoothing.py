@@ -28,6 +28,8 @@ from modelkit.results.storage import remember
 THETA_SCAN = (1e6, 300, 30, 10, 3, 1, 0.3, 0.1, 0.01, 1e-4)  # of the negative binomial; the ends are its bounds
 HOPELESS = 10.0  # the scan ends where the criterion has risen this far above its least
 
+SEVERAL_MINIMA = "The criterion has several minima. This is the lowest that was found; mgcv may stop at a higher one."
+
 
 def fit_by_criterion(
     design: Design, estimator: Estimator, structure: Structure, model: LatentModel, method: str
