@@ -18,9 +18,10 @@ from modelkit.runtime import running
 class Model(Composite):
     """A formula, data and an estimator, checked and ready to fit.
 
-    `estimator` is one of `available_estimators()` or an estimator instance. Left out, it is "gam" if the formula has
-    a smooth or random term or `method` is "MCMC" or "INLA", "aov" if it has Error(), "glm" if `family` is given, and
-    otherwise "lm". `options` go to the estimator. The columns that are used are copied here, so later changes to
+    `estimator` is one of `available_estimators()` or an estimator instance. Left out, it is "mixed" if the formula
+    has random terms such as (1 | g), "gam" if it has a smooth or `method` is one that only gam has, "aov" if it has
+    Error(), "glm" if `family` is given, and otherwise "lm".
+    `options` go to the estimator. The columns that are used are copied here, so later changes to
     `data` change nothing. A Dask DataFrame is not copied: lm, aov, glm and gam read it partition by partition.
 
     Every estimator takes contrasts, missing and functions. Its own options follow; for their meanings, defaults and
@@ -31,6 +32,8 @@ class Model(Composite):
         glm       GeneralisedLinearModel   family, link, weights, offset, cov_type, groups, lags
         gls       GeneralisedLeastSquares  correlation, variance, cov, groups, time, method
         gee       EstimatingEquations      family, link, groups, time, correlation, weights, offset, cov_type
+        mixed     MixedModel               family, link, weights, offset, method, quadrature, df, correlation, time,
+                                           variance, scale_prior, coef_prior, chains, draws, burnin, seed
         quantreg  QuantileRegression       tau, weights, cov_type, draws, seed
         rlm       RobustRegression         psi, cov_type
         gam       AdditiveModel            family, link, weights, offset, method, neighbors,

@@ -9,11 +9,12 @@ from typing import Any, TypeVar, overload
 
 from modelkit.errors import ModelError, did_you_mean, listing
 from modelkit.estimators import CLASS_NAMES
+from modelkit.formula.nodes import Chain
 from modelkit.formula.terms import Formula
 from modelkit.results.estimator import Estimator, check_option_names, option_names, with_options
 
 ENTRY_POINT_GROUP = "modelkit.estimators"
-BY_FORMULA = ("lm", "aov", "glm", "gam")  # those that `default_name` chooses among
+BY_FORMULA = ("lm", "aov", "glm", "gam", "mixed")  # those that `default_name` chooses among
 
 Kind = TypeVar("Kind", bound=type[Estimator])
 
@@ -23,7 +24,7 @@ _registered: dict[str, type[Estimator] | str] = {}
 _INSTEAD = {
     **dict.fromkeys(("ols", "wls"), "'lm'"),
     **dict.fromkeys(("logit", "logistic", "probit"), "'glm' with family='binomial'"),
-    **dict.fromkeys(("lme", "lmer", "glmer", "mixedlm"), "'gam' with a term such as (1 | g)"),
+    **dict.fromkeys(("lme", "lmer", "glmer", "mixedlm"), "'mixed' with a term such as (1 | g)"),
     "poisson": "'glm' with family='poisson'",
     "rq": "'quantreg'",
 }
@@ -79,7 +80,13 @@ def find_estimator(name: str) -> type[Estimator]:
 
 def default_name(formula: Formula, options: dict[str, Any]) -> str:
     """The estimator for a call that names none."""
-    if formula.smooths or str(options.get("method")).upper() in ("MCMC", "INLA"):
+    method, family = str(options.get("method") or "ML").upper(), str(options.get("family", "gaussian")).lower()
+    if formula.smooths and all(isinstance(term, Chain) for term in formula.smooths):
+        is_linear = family == "gaussian" and str(options.get("link") or "identity").lower() == "identity"
+        has_likelihood = not family.startswith("quasi") and (method == "ML" or (method == "REML" and is_linear))
+        if has_likelihood and "neighbors" not in options:
+            return "mixed"
+    if formula.smooths or method in ("MCMC", "INLA"):
         return "gam"
     return "aov" if formula.strata else "glm" if "family" in options else "lm"
 

@@ -17,7 +17,7 @@ from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.least_squares import MANY_LEVELS
 from modelkit.report.layouts import anova_table
 from modelkit.report.table import Table
-from modelkit.results.abilities import Smooths, Strata, Submodels
+from modelkit.results.abilities import Smooths, Strata, Submodels, TermTable
 from modelkit.results.anova_tables import StrataTable, f_table
 from modelkit.results.base import Results
 from modelkit.results.linear import SumsOfSquares
@@ -63,6 +63,8 @@ def anova(*fits: Results, type: int | str = 1, test: str | None = None) -> Table
 
 def _terms_table(fit: RegressionResults, kind: int, test: str | None) -> Table:
     chosen = choose_test(fit, test)
+    if (own := fit.find(TermTable)) and str(test).upper() != "LRT" and (table := own.table(kind)):
+        return table
     if kind == 3:
         fit = _with_sum_contrasts(fit)
     if fit.find(SumsOfSquares) and chosen == "F":
@@ -192,7 +194,7 @@ def _wald_table(fit: RegressionResults, kind: int) -> Table:
         notes.append(parameters.freedom.note)
     elif math.isfinite(parameters.df):
         notes.append(f"Denominator degrees of freedom: {parameters.df:g}{' in the full model' if refits else ''}")
-    if fit.design.formula.smooths:
+    if smooths:
         notes.append("Every test allows for the smooth terms, whose own tests are approximate.")
     heading = _heading("Wald tests of terms", fit, kind)
     return anova_table([*tests, *of_smooths.index], columns, heading=heading, footer=_footer(fit, kind, *notes))

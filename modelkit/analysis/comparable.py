@@ -52,19 +52,29 @@ def _differences(first: Results, second: Results) -> tuple[bool, bool]:
     return not _equal(_observations(first), _observations(second)), other_rows
 
 
-def require_comparable_likelihoods(fits: Sequence[Results]) -> None:
-    """Refuse likelihoods that are densities of different things, though the rows and the response are the same."""
-    first = fits[0]
-    for other in fits[1:]:
-        if first.assumptions.restricted != other.assumptions.restricted:
+def have_one_kind_of_likelihood(fits: Sequence[Results]) -> bool:
+    """Whether all are full likelihoods, or all are restricted by the same fixed effects."""
+    kinds = {fit.assumptions.restricted for fit in fits}
+    return kinds == {False} or (kinds == {True} and all(_same_fixed_effects(fits[0], fit) for fit in fits[1:]))
+
+
+def require_comparable_likelihoods(fits: Sequence[Results], by_ml: Sequence[Results] = ()) -> None:
+    """Refuse likelihoods that are densities of different things, though the rows and the response are the same.
+
+    Those of the fits `by_ml` are taken from new fits by ML.
+    """
+    first, *others = fits
+    is_restricted = first.assumptions.restricted and first not in by_ml
+    for other in others:
+        if is_restricted != (other.assumptions.restricted and other not in by_ml):
             raise ModelError("A REML likelihood cannot be compared with a full one. Refit with method='ML'.")
-        if first.assumptions.restricted and not _same_fixed_effects(first, other):
+        if is_restricted and not _same_fixed_effects(first, other):
             raise ModelError(
                 "REML likelihoods compare only between fits with the same fixed effects, coded in the same way. "
                 "Refit with method='ML'."
             )
         counts = [fit.assumptions.likelihood_rows or fit.nobs for fit in (first, other)]
-        if counts[0] != counts[1]:
+        if counts[0] != counts[1] and not is_restricted:
             raise ModelError(
                 f"The likelihoods are of {counts[0]} and of {counts[1]} values, as when series are "
                 "differenced differently, so they cannot be compared. Compare the fits' predictions instead."

@@ -6,12 +6,13 @@ import numpy as np
 
 from modelkit.analysis.comparable import (
     family_of,
+    have_one_kind_of_likelihood,
     mix_probabilities_and_densities,
     require_comparable_likelihoods,
     require_same_data,
 )
 from modelkit.analysis.gate import admit
-from modelkit.analysis.mixed import is_mixed, marginal_figures
+from modelkit.analysis.mixed import is_integrated, is_mixed, marginal_figures
 from modelkit.errors import ModelError, collect_warnings, warn
 from modelkit.report.layouts import number_column
 from modelkit.report.table import Column, Table
@@ -22,17 +23,17 @@ from modelkit.results.estimator import described
 __all__ = ["compare"]
 
 CRITERIA = ("AIC", "BIC", "mAIC", "DIC", "WAIC", "QIC")
-MIXED_NOTE = (
-    "df, logLik, AIC and BIC are conditional on the random effects: for these groups.\n"
-    "mAIC is marginal, from a fit by ML: for new groups, and to choose fixed effects."
-)
+CONDITIONAL_NOTE = "For gam, df, logLik, AIC and BIC are conditional on the random effects: for these groups."
+REFIT_NOTE = "The mixed models are fitted again by ML, as REML would not compare them."
+MARGINAL_NOTE = "mAIC is marginal, from a fit by ML: for new groups, and to choose fixed effects."
 
 
 def compare(*fits: Results, names: Sequence[str] | None = None) -> Table:
     """One row for each fit: df, logLik, AIC and BIC, and DIC, WAIC or QIC where a fit has them. Lower is better.
 
     dAIC and its kin are the distance from the lowest. Fits to other rows or another response are refused, and so are
-    REML fits with different fixed effects. With a mixed model among the fits, mAIC is the marginal AIC, as in lme4.
+    REML fits with different fixed effects. Mixed models are fitted again by ML if need be, and mAIC is their
+    marginal AIC by ML.
 
     names: the rows' names; by default the fits are numbered.
 
@@ -49,7 +50,12 @@ def compare(*fits: Results, names: Sequence[str] | None = None) -> Table:
     require_same_data(results)
     rows, notes = [_figures(fit) for fit in results], []
     if likelihoods := [fit for fit in results if likelihood_of(fit)]:
-        require_comparable_likelihoods(likelihoods)
+        is_alike = have_one_kind_of_likelihood(likelihoods)
+        refitted = [fit for fit in likelihoods if is_integrated(fit) and fit.assumptions.restricted and not is_alike]
+        require_comparable_likelihoods(likelihoods, refitted)
+        notes += [REFIT_NOTE] * bool(refitted)
+        for row, fit in zip(rows, results, strict=True):
+            row |= {name: x for name, x in marginal_figures(fit).items() if name in row} if fit in refitted else {}
     for doubt in doubts:
         warn(doubt)
     if not any(all(name in row for row in rows) for name in CRITERIA):
@@ -61,7 +67,8 @@ def compare(*fits: Results, names: Sequence[str] | None = None) -> Table:
         )
         warn(message, "criteria-differ")
     if any(map(is_mixed, likelihoods)):
-        notes.append(MIXED_NOTE)
+        notes += [CONDITIONAL_NOTE] * any(is_mixed(fit) and not is_integrated(fit) for fit in likelihoods)
+        notes.append(MARGINAL_NOTE)
         for row, fit in zip(rows, results, strict=True):
             row["mAIC"] = marginal_figures(fit)["AIC"] if likelihood_of(fit) else np.nan
     footer = "\n".join([*notes, *_share_qic(results, rows)])

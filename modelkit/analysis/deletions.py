@@ -6,6 +6,7 @@ import numpy as np
 
 from modelkit.analysis.gate import ability, admit_regression
 from modelkit.analysis.labels import find_label
+from modelkit.analysis.mixed import is_integrated
 from modelkit.analysis.significance import choose_test
 from modelkit.analysis.submodels import Deviances, containing_terms, squares_gain
 from modelkit.errors import ModelError
@@ -28,7 +29,8 @@ def drop1(fit: Results, terms: str | Sequence[str] | None = None, *, test: str |
     """Test each term by leaving it out, and give the AIC without it where there is one.
 
     terms: by default all that no interaction contains.
-    test: "F", "LRT" (or "Chisq") or "Wald", with the defaults of `anova`. A REML fit gets Wald tests.
+    test: "F", "LRT" (or "Chisq") or "Wald", with the defaults of `anova`. A REML fit gets Wald tests, as
+    does any mixed model unless "LRT" is asked for.
 
     >>> import modelkit as mk
     >>> fit = mk.Model("mpg ~ wt + hp", mk.datasets.load("mtcars")).fit()
@@ -44,7 +46,8 @@ def drop1(fit: Results, terms: str | Sequence[str] | None = None, *, test: str |
     chosen, heading = choose_test(results, test), f"Single term deletions\n\nModel:\n{formula}"
     if results.assumptions.restricted and chosen == "LRT" and test is not None:
         raise ModelError("REML likelihoods of different terms cannot be compared. Refit with method='ML'.")
-    if chosen == "Wald" or results.assumptions.restricted or formula.smooths:
+    wants_ratio = is_integrated(results) and (str(test).upper() == "LRT" or results.assumptions.separated)
+    if chosen == "Wald" or results.assumptions.restricted or (formula.smooths and not wants_ratio):
         return _wald_deletions(results, labels, heading, test)
     if results.find(SumsOfSquares):
         columns = _linear_deletions(results, labels, chosen)

@@ -139,7 +139,7 @@ def _full_likelihood(fit: Results) -> Iterator[Lack]:
     need = "a likelihood that compares between terms"
     if not likelihood_of(fit):
         yield Lack(need, "has no likelihood", "Use compare." if fit.assumptions.bayesian else "Use drop1.")
-    elif fit.assumptions.restricted:
+    elif fit.assumptions.restricted and not fit.find(RandomEffects):  # a mixed model is scored by its ML fit
         yield Lack(need, "has a REML likelihood", "Refit with method='ML'.")
     elif fit.df_resid <= 0 and math.isfinite(fit.parameters.df):
         yield Lack(need, "is perfect, so that its AIC is -Inf", "Start from a smaller model and pass upper=.")

@@ -14,6 +14,7 @@ from modelkit.analysis.pairwise import ADJUSTMENTS, Estimates, Means, MeansBasis
 from modelkit.analysis.reference_grid import ReferenceGrid
 from modelkit.errors import ModelError, check_alpha, check_choice
 from modelkit.families.links import IDENTITY
+from modelkit.formula.nodes import Chain
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.distributions import critical_value
 from modelkit.report.layouts import number_column
@@ -179,11 +180,13 @@ def _notes(grid: ReferenceGrid, names: list[str]) -> list[str]:
     values = [f"{name} = {_level_column(name, grid.levels(name)).cells[0]}" for name in held]
     values += [] if offset is None else [f"offset = {format_number(offset)}"]
     has_others = len(grid.design.formula.smooths) > len(grid.smooths)
+    only_bars = all(isinstance(term, Chain) for term in grid.design.formula.smooths)
+    others = f"{'Other s' if grid.smooths else 'S'}mooth terms are at their average, and random effects at 0."
     return [
         f"Results are averaged over the levels of: {', '.join(averaged)}" if averaged else "",
         f"They hide an interaction with: {', '.join(interacting)}" if interacting else "",
         f"Results are at {', '.join(values)}" if values else "",
-        f"{'Other s' if grid.smooths else 'S'}mooth terms are at their average, and random effects at 0." * has_others,
+        ("Random effects are at 0." if only_bars else others) * has_others,
     ]
 
 

@@ -21,8 +21,13 @@ def is_mixed(fit: Results) -> bool:
     return bool(effects and effects.marginal_likelihood)
 
 
+def is_integrated(fit: Results) -> bool:
+    effects = fit.find(RandomEffects)
+    return bool(effects and effects.is_integrated)
+
+
 def has_marginal_likelihood(fit: Results) -> bool:
-    return bool(likelihood_of(fit)) and not fit.assumptions.restricted
+    return bool(likelihood_of(fit)) and (is_mixed(fit) or not fit.assumptions.restricted)
 
 
 def marginal_figures(fit: Results) -> dict[str, float]:

@@ -15,6 +15,7 @@ from modelkit.results.hypotheses import column_space
 from modelkit.results.parameters import MEAN, ParameterBlock
 from modelkit.results.regression import RegressionResults
 from modelkit.results.term_tests import columns_of
+from modelkit.smooths.bars import correlated_pairs
 
 
 def in_nested_order(
@@ -89,6 +90,7 @@ def _has_terms_of(big: RegressionResults, small: RegressionResults) -> bool:
     covered = [label for label, term in terms if is_covered(inner.variables[name] for name in term)]
     return (
         effects <= further
+        and correlated_pairs(inner) <= correlated_pairs(outer)
         and all(is_covered([node]) for node in curves)
         and is_nested(small, big, columns_of(small.design, covered))
     )

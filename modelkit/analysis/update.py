@@ -82,6 +82,8 @@ def _needs_another(estimator: Estimator, formula: Formula, options: dict[str, An
     """Only an estimator that `Model` may choose by itself gives way. Another would become a different kind of model."""
     if estimator.name not in BY_FORMULA:
         return False
+    if estimator.name == "mixed":
+        return default_name(formula, chosen_options(estimator) | options) != "mixed"
     try:
         estimator.check_formula(formula)
     except ModelError:

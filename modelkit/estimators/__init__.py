@@ -22,6 +22,7 @@ if _typing.TYPE_CHECKING:
     from modelkit.estimators.gls import GeneralisedLeastSquares
     from modelkit.estimators.krige import Kriging
     from modelkit.estimators.lm import LinearModel
+    from modelkit.estimators.mixed import MixedModel
     from modelkit.estimators.mixture import GaussianMixture
     from modelkit.estimators.pca import PrincipalComponents
     from modelkit.estimators.pcr import ComponentRegression
@@ -40,6 +41,7 @@ CLASS_NAMES = {
     "gls": "GeneralisedLeastSquares",
     "krige": "Kriging",
     "lm": "LinearModel",
+    "mixed": "MixedModel",
     "mixture": "GaussianMixture",
     "pca": "PrincipalComponents",
     "pcr": "ComponentRegression",
@@ -60,6 +62,7 @@ __all__ = [
     "KernelDensity",
     "Kriging",
     "LinearModel",
+    "MixedModel",
     "PrincipalComponents",
     "QuantileRegression",
     "RobustRegression",

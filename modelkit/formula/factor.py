@@ -43,9 +43,14 @@ class Factor:
             known = Factor.from_sortable(values.data[present])
             codes[present] = known.codes
             return Factor(codes, known.levels)
-        codes, distinct = pd.factorize(values, sort=True)
+        if values.dtype.kind == "i" and len(values) and values.min() >= 0 and values.max() < 2 * len(values):
+            is_used = np.zeros(int(values.max()) + 1, dtype=bool)  # for ids, five times as quick as hashing
+            is_used[values] = True
+            codes, distinct = (is_used.cumsum() - 1).take(values), np.flatnonzero(is_used)
+        else:
+            codes, distinct = pd.factorize(values, sort=True)
         if values.dtype.kind in "iu":
-            return Factor(codes, tuple(map(str, distinct.tolist())))
+            return Factor(codes, tuple([f"{value}" for value in distinct.tolist()]))
         return Factor.from_labels(codes, [label_of(value) for value in distinct])
 
     @staticmethod

@@ -13,6 +13,7 @@ import pandas as pd
 from modelkit.formula.frame import Frame
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.least_squares import LeastSquares
+from modelkit.report.table import Table
 from modelkit.results.anova_tables import StrataTable
 from modelkit.results.parameters import Parameters
 from modelkit.results.predictor import Predictor
@@ -66,6 +67,7 @@ class RandomEffects(NamedTuple):
 
     terms: frozenset[frozenset[str]]  # the variables of each
     marginal_likelihood: Callable[[], tuple[float, float]] | None = None  # its maximum, and its number of parameters
+    is_integrated: bool = False  # whether `llf` has the effects integrated out, or is conditional on them
 
 
 class Smooths(NamedTuple):
@@ -89,6 +91,12 @@ class Strata(NamedTuple):
     """The fit has an error term in each stratum, and `table()` tests each term against its own."""
 
     table: Callable[[], StrataTable]
+
+
+class TermTable(NamedTuple):
+    """`table(type)` tests the terms by hypotheses of the fit's own; it is None where the usual ones must serve."""
+
+    table: Callable[[int], Table | None]
 
 
 class LeavesOneOut(NamedTuple):

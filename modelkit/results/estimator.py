@@ -13,7 +13,7 @@ from modelkit.errors import ModelError, check_choice, did_you_mean, listing
 from modelkit.formula.contrasts import CONTRASTS
 from modelkit.formula.design import Design
 from modelkit.formula.frame import Frame
-from modelkit.formula.nodes import Name
+from modelkit.formula.nodes import Chain, Name
 from modelkit.formula.recipe import Recipe, RowInput
 from modelkit.formula.terms import Formula
 
@@ -114,7 +114,8 @@ class Estimator(ABC):
         if not can.response and formula.response is not None:
             raise ModelError(f"{self.name} takes a formula with nothing on the left, as in '~ {formula.response}'.")
         if formula.smooths and not can.smooths:
-            raise ModelError(f"{self.name} cannot fit the smooth or random term {formula.smooths[0]}. Use 'gam'.")
+            other = "mixed" if all(isinstance(term, Chain) for term in formula.smooths) else "gam"
+            raise ModelError(f"{self.name} cannot fit the smooth or random term {formula.smooths[0]}. Use {other!r}.")
         if formula.strata and not can.strata:
             raise ModelError(f"{self.name} cannot fit {formula.strata}. Use 'aov'.")
         if formula.offsets and not can.offsets:

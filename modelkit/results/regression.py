@@ -1,6 +1,6 @@
 """A fit with coefficients: a thin face over its parameters, its predictor and its response."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -181,16 +181,19 @@ class RegressionResults(Results):
 
     def simulate(self, n: int = 1, seed: Seed = None) -> pd.DataFrame:
         """`n` new responses from the fitted model, one to a column."""
-        rng, count, simulates = generator(seed), check_count("n", n), self.find(Simulates)
         storage_of(self.design).require_rows("simulate")
-        if simulates is None:
+        if (simulates := self.find(Simulates)) is None:
             raise ModelError(
                 f"{described(self.estimator)} assumes no distribution for the response, so it cannot simulate one. "
                 "mk.bootstrap can draw its rows instead."
             )
+        return self._simulated(simulates.draw, n, seed)
+
+    def _simulated(self, draw: Callable[[np.random.Generator], FloatArray], n: int, seed: Seed) -> pd.DataFrame:
+        rng, count = generator(seed), check_count("n", n)
         require_memory(3 * count * self.design.n, f"Simulating {count:,} responses", "Ask for fewer at a time.")
         with np.errstate(all="ignore"):
-            draws = np.column_stack([simulates.draw(rng) for _ in range(count)])
+            draws = np.column_stack([draw(rng) for _ in range(count)])
         for doubt in self.assumptions.doubts_about_draws():
             warn(doubt)
         return pd.DataFrame(draws, self.design.index, [f"sim_{j + 1}" for j in range(count)])

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
@@ -89,3 +90,17 @@ def read_bar(bar: Chain) -> list[Bar]:
         Bar(text, effects, tuple(groups.variables[label] for label in group), bar.operator == "|", is_nested)
         for group in groups.terms
     ]
+
+
+def read_bars(formula: Formula) -> list[Bar]:
+    return [bar for node in formula.smooths if isinstance(node, Chain) for bar in read_bar(node)]
+
+
+def correlated_pairs(formula: Formula) -> set[tuple[frozenset[Node], frozenset[str]]]:
+    """The groups and the terms of each two effects that may be correlated."""
+    return {
+        (frozenset(bar.groups), frozenset(pair))
+        for bar in read_bars(formula)
+        for pair in combinations(["1"] * bar.effects.intercept + bar.effects.labels, 2)
+        if bar.is_correlated
+    }

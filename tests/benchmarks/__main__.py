@@ -76,7 +76,7 @@ def compare(workloads, path, python):
     for name, workload in workloads.items():
         own, found = ours(name, workload, path), rivals(name, path, python)
         for rival in found:
-            if not disagreement(own, rival) <= workload.other_methods.get(rival["name"], workload.tolerance):
+            if not disagreement(own, rival) <= workload.tolerance:
                 differing.append(f"{rival['name']} on {name}")
         cells = ["none installed", "", "", "", ""]
         if found:

@@ -44,7 +44,7 @@ calls <- list(
   gls_panel = list(nlme = function(d) slope(gls(y ~ x1 + x2 + x3, d, corAR1(form = ~t | id)))),
   gee = list(geepack = function(d) coef(geeglm(event ~ x1 + x2 + x3, binomial, d, id = id, corstr = "exchangeable"))["x1"]),
   lmm = list(lme4 = function(d) fixef(lmer(y ~ x1 + x2 + x3 + (1 | id), d))["x1"]),
-  glmm = list(lme4 = function(d) fixef(glmer(event ~ x1 + x2 + x3 + (1 | id), d, binomial, nAGQ = 0))["x1"]),
+  glmm = list(lme4 = function(d) fixef(glmer(event ~ x1 + x2 + x3 + (1 | id), d, binomial))["x1"]),
   gam_gauss = list(mgcv = function(d) fitted(bam(reformulate(smooths, "y"), data = d))[1:50]),
   gam_logit = list(mgcv = function(d) fitted(bam(reformulate(smooths, "event"), binomial, d))[1:50]),
   mcmc = list(rjags = drivers),

@@ -1,7 +1,7 @@
 """What is timed. Each call starts from a data frame and returns the numbers that the peers must agree on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import modelkit as mk
@@ -20,7 +20,6 @@ class Workload:
     call: Callable
     tolerance: float = 1e-4  # on a peer's answers, relative to the largest of them
     grows: bool = True  # whether --scale applies
-    other_methods: dict = field(default_factory=dict)  # the tolerance for each peer that estimates in another way
 
 
 def numbers(count=10, term="x{}"):
@@ -107,7 +106,7 @@ STANDARD = {
     "gls_panel": Workload("AR(1), 20,000 groups of 5", data.panel, 100_000, panel_gls),
     "gee": Workload("logistic, exchangeable, 20,000 groups of 5", data.panel, 100_000, gee),
     "lmm": Workload("a random intercept, 20,000 groups of 5", data.panel, 100_000, lmm),
-    "glmm": Workload("the same, logistic", data.panel, 100_000, glmm, other_methods={"GPBoost": 0.1}),
+    "glmm": Workload("the same, logistic", data.panel, 100_000, glmm, 1e-3),
     "gam_gauss": Workload(
         "100,000 rows, 4 smooths of 20", data.curves, 100_000, fitted_curve(f"y ~ {smooths()}"), 1e-2
     ),

@@ -24,7 +24,7 @@ LINKS = [(name, link) for name, family in FAMILIES.items() if family.has_likelih
 
 
 def latent_model(formula, family="gaussian", link=None):
-    design = mk.Model(formula, DATA)._design
+    design = mk.Model(formula, DATA, "gam")._design
     return assemble(design, read_terms(design.formula), make_family(family, link))[1]
 
 

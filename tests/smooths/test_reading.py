@@ -23,7 +23,7 @@ DATA = mk.testing.example_data().assign(one="a", two=lambda d: d.t % 2, line=lam
     ],
 )
 def test_other_spellings(written, meant):
-    fits = [mk.Model(f"y ~ {term}", DATA).fit() for term in (written, meant)]
+    fits = [mk.Model(f"y ~ {term}", DATA, "gam").fit() for term in (written, meant)]
     assert_close(*(fit.predict_interval() for fit in fits), rtol=1e-6)
 
 
@@ -73,4 +73,4 @@ def test_priors_are_kept_and_said_to_be_unused():
 )
 def test_a_bad_term_is_refused_with_its_cause(term, message):
     with pytest.raises(mk.ModelError, match=message):
-        mk.Model(f"y ~ {term}", DATA).fit()
+        mk.Model(f"y ~ {term}", DATA, "gam").fit()

@@ -259,7 +259,10 @@ class GamResults(AdditiveResults, Likelihood):
         return [*parts, "\n".join([*lines, *self._deleted()]), *([""] if remarks else []), *remarks]
 
     def _criteria_line(self) -> str:
-        return f"AIC = {self.aic:.1f}  BIC = {self.bic:.1f}" + "  (conditional on the random effects)" * self._has_bars
+        return (
+            f"AIC = {self.aic:.1f}  BIC = {self.bic:.1f}"
+            + "  (conditional on the random effects, not marginal as in lme4)" * self._has_bars
+        )
 
     def _framed(self, parts: Parts) -> Summary:
         notes = [Paragraph(f"Note: {note}") for note in self._remarks]
@@ -341,6 +344,11 @@ def _notes(fit: GamResults) -> list[str]:
     ]
     if full:
         lines.append(f"k limits {', '.join(full)}, which uses nearly all its degrees of freedom. Try a larger k.")
+    if fit._has_bars and not fit.response.is_linear:
+        lines.append(
+            "This is mgcv's Laplace approximation, with the fixed effects at the joint mode. In small groups they are "
+            "nearer 0 than glmer's, and their standard errors smaller. 'mixed' fits random terms alone as glmer does."
+        )
     if with_prior := [term.label for term in terms if term.spec.prior]:
         lines.append(f"{fit._method} uses no priors. Those of {', '.join(with_prior)} count with MCMC and INLA.")
     return lines

@@ -15,9 +15,7 @@ from modelkit.numerics.optimise import hessian, jacobian
 LEAST_CURVATURE = 1e-3  # below it, a free parameter's standard error passes 30
 
 
-def parameter_intervals(
-    profile: GlsProfile, structure: ErrorModel, free: FloatArray, lowest_variance: float, alpha: float
-) -> FloatArray:
+def parameter_intervals(profile: GlsProfile, structure: ErrorModel, free: FloatArray, alpha: float) -> FloatArray:
     """A row for each parameter: the lower end, the estimate and the upper end. σ comes last."""
     information = hessian(partial(profile.objective, structure), free)
     is_at_edge = structure.correlation.is_at_edge(structure.split(free)[0], structure.panel)
@@ -36,10 +34,7 @@ def parameter_intervals(
     variances[-1] += 1 / (2 * profile.df)  # that of log σ if W were known
     moves = np.outer(critical_value(alpha, np.inf) * np.sqrt(variances), [-1, 0, 1])
 
-    low, high = np.full(len(free), lowest_variance), np.full(len(free), np.inf)
-    count = len(structure.correlation_names)
-    low[:count], high[:count] = structure.correlation.bounds(structure.panel)
-    rows = map(_within, structure.natural(free), moves, low, high)
+    rows = map(moved_within, structure.natural(free), moves, *structure.bounds())
     ends = np.array([*rows, np.exp(log_sigma(free) + moves[-1])])
     if np.isnan(ends).any():
         raise ModelError(
@@ -73,7 +68,7 @@ def exact_interval(deviance: float, divisor: int, df: int, alpha: float) -> Floa
     return np.asarray(np.sqrt(deviance / divisors))
 
 
-def _within(estimate: float, moves: FloatArray, low: float, high: float) -> FloatArray:
+def moved_within(estimate: float, moves: FloatArray, low: float, high: float) -> FloatArray:
     """estimate + moves, to first order, but taken along the logit or the log that keeps it inside (low, high)."""
     if np.isinf(low):
         return estimate + moves

@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from modelkit.correlation.panel import Panel
 from modelkit.correlation.structures import Correlation, Unstructured
@@ -113,6 +115,18 @@ class ErrorModel:
         of_correlation, of_variance = self.split(free)
         reported = self.variance.natural(of_variance) if self.variance else of_variance
         return np.append(self.correlation.parameters(of_correlation, self.panel), reported)
+
+    def series(self, free: FloatArray) -> "tuple[pd.Series[Any], pd.Series[Any]]":
+        """The reported parameters of the correlation, and those of the variance function."""
+        of_correlation, of_variance = self.split(self.natural(free))
+        return pd.Series(of_correlation, self.correlation_names), pd.Series(of_variance, self.variance_names)
+
+    def bounds(self) -> FloatArray:
+        """A row of the lowest values of the reported parameters, and one of the highest."""
+        count = len(self.correlation_names)
+        ends = np.tile([[(self.function or Variance).lowest], [np.inf]], count + len(self.variance_names))
+        ends[0, :count], ends[1, :count] = self.correlation.bounds(self.panel)
+        return ends
 
     def origin(self, free: FloatArray) -> float:
         """The log of the factor by which `errors(free).spread` falls short of the variance function as defined."""

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from modelkit.correlation.serial import Serial
-from modelkit.correlation.structures import Unstructured
 from modelkit.correlation.whitening import TriangularRoot
 from modelkit.errors import ModelError, check_alpha
 from modelkit.estimators.gls.intervals import covariance_errors, exact_interval, parameter_intervals
 from modelkit.estimators.gls.known import are_proportional, is_spherical
 from modelkit.estimators.gls.likelihood import ErrorCovariance, ErrorModel, GlsProfile
 from modelkit.estimators.gls.response import GlsResponse
-from modelkit.estimators.gls.tables import criteria_table, lower_triangle, t_table
+from modelkit.estimators.gls.tables import correlation_parts, criteria_table, structure_parts, t_table
 from modelkit.numerics.arrays import FloatArray
 from modelkit.plots.style import BLUE, GREY, label_axes, reference_line
 from modelkit.report.layouts import named_values
@@ -27,14 +26,13 @@ from modelkit.results.base import Likelihood, Parts
 from modelkit.results.parameters import Parameters, Satterthwaite
 from modelkit.results.predictor import Predictor
 from modelkit.results.regression import RegressionResults
-from modelkit.variance import ByGroup, Variance
+from modelkit.variance import Variance
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 METHOD_NAMES = {"REML": "REML", "ML": "maximum likelihood", "twostep": "the two-step method", "prais": "Prais-Winsten"}
-MOST_CORRELATIONS = 12  # coefficients whose correlations the summary prints
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -57,14 +55,12 @@ class GlsResults(RegressionResults):
     @property
     def correlation_params(self) -> "pd.Series[Any]":
         """The estimated correlation parameters, under nlme's names."""
-        structure = self._structure
-        return pd.Series(structure.split(structure.natural(self._free))[0], structure.correlation_names)
+        return self._structure.series(self._free)[0]
 
     @property
     def variance_params(self) -> "pd.Series[Any]":
         """The variance function's exponent, or the ratio of each later level's standard deviation to the first's."""
-        structure = self._structure
-        return pd.Series(structure.split(structure.natural(self._free))[1], structure.variance_names)
+        return self._structure.series(self._free)[1]
 
     def augment(self) -> pd.DataFrame:
         """The rows and columns that were used, with `fitted`, `resid` and the `normalized` residuals."""
@@ -159,7 +155,7 @@ class GlsResults(RegressionResults):
     def _summary_parts(self) -> Parts:
         quartiles = np.quantile(self.response.residuals("pearson"), np.linspace(0, 1, 5))
         residuals = named_values(["Min", "Q1", "Med", "Q3", "Max"], quartiles, heading="Standardized residuals:")
-        structure = self._structure_parts()
+        structure = structure_parts(self._structure, self._free)
         top = [*self._heading_parts(), "", *structure, *([""] if structure else [])]
         return [*top, *self._coefficient_parts(), "", residuals, "", self._footer()]
 
@@ -169,7 +165,14 @@ class GlsResults(RegressionResults):
             if self.parameters.names
             else ""
         )
-        return [*self._heading_parts(), "", coefficients, "", *self._structure_parts(), self._footer()]
+        return [
+            *self._heading_parts(),
+            "",
+            coefficients,
+            "",
+            *structure_parts(self._structure, self._free),
+            self._footer(),
+        ]
 
     def _footer(self) -> str:
         sigma = f"Residual standard error: {format_number(math.sqrt(self.scale))} "
@@ -180,38 +183,7 @@ class GlsResults(RegressionResults):
         if not own.rank:
             return ["No coefficients"]
         table = t_table(own.names, (own.estimates, own.se, own.statistics, own.pvalues), own.titled("Coefficients:"))
-        if not 1 < own.rank <= MOST_CORRELATIONS:
-            return [table]
-        kept = np.flatnonzero(~own.aliased)
-        root = own.cov.full_root()[kept] / own.se[kept, None]
-        return [table, "", lower_triangle([self.parameters.names[j] for j in kept], root @ root.T, " Correlation: ")]
-
-    def _structure_parts(self) -> Parts:
-        return [*self._correlation_parts(), *self._variance_parts()]
-
-    def _correlation_parts(self) -> Parts:
-        correlation, panel, params = self._structure.correlation, self._structure.panel, self.correlation_params
-        if params.empty:
-            return []
-        free = self._structure.split(self._free)[0]
-        form = f"~{panel.time_name or 1}" + (f" | {panel.group_name}" if panel.group_name else "")
-        heading = f"Correlation Structure: {correlation.title}\n Formula: {form} \n Parameter estimate(s):"
-        if isinstance(correlation, Unstructured):
-            numbers = [str(number + 1) for number in range(len(panel.visit_times))]
-            table = lower_triangle(numbers, correlation.matrix(free, panel), f"{heading}\n Correlation: ")
-        else:
-            table = named_values(params.index, params, heading=heading)
-        return [table, *correlation.notes(free, panel)]
-
-    def _variance_parts(self) -> Parts:
-        variance, params = self._variance, self.variance_params
-        if variance is None:
-            return []
-        names, values, form = list(params.index), params.tolist(), variance.column or "fitted(.)"
-        if isinstance(variance, ByGroup):
-            names, values, form = self.design.inputs["variance"].levels, [1, *values], f"1 | {form}"
-        heading = f"Variance function:\n Structure: {variance.title}\n Formula: ~{form} \n Parameter estimates:"
-        return [named_values(names, values, heading=heading)]
+        return [table, *correlation_parts(own, " Correlation: ")]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -239,8 +211,7 @@ class GlsLikelihoodResults(GlsResults, Likelihood):
             raise ModelError("The fit did not converge, so there are no intervals. Try a simpler structure.")
         with np.errstate(all="ignore"):
             if len(self._free):
-                lowest = (self._variance or Variance).lowest
-                rows = parameter_intervals(self._profile, structure, self._free, lowest, alpha)
+                rows = parameter_intervals(self._profile, structure, self._free, alpha)
             else:
                 rows = exact_interval(
                     self.deviance, self.assumptions.likelihood_rows or self.nobs, int(self.df_resid), alpha

@@ -4,12 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from modelkit.correlation.structures import Unstructured
+from modelkit.estimators.gls.likelihood import ErrorModel
+from modelkit.formula.factor import Factor
 from modelkit.numerics.arrays import FloatArray
-from modelkit.report.layouts import number_column
+from modelkit.report.layouts import named_values, number_column
 from modelkit.report.numbers import format_numbers, rounded, zap_small
 from modelkit.report.table import Column, Table
+from modelkit.results.base import Parts
+from modelkit.results.parameters import Parameters
 
 SHORT_NAME = 6
+MOST_CORRELATIONS = 12  # coefficients whose correlations a summary prints
 
 
 def t_table(names: Sequence[str], figures: Sequence[FloatArray], heading: str) -> Table:
@@ -52,3 +58,35 @@ def _shortened(name: str) -> str:
 
 def criteria_table(aic: float, bic: float, llf: float) -> Table:
     return Table([" "], [number_column(name, [value]) for name, value in (("AIC", aic), ("BIC", bic), ("logLik", llf))])
+
+
+def correlation_parts(parameters: Parameters, heading: str) -> Parts:
+    """The correlations of the estimates, if there are a few."""
+    if not 1 < parameters.rank <= MOST_CORRELATIONS:
+        return []
+    kept = np.flatnonzero(~parameters.aliased)
+    root = parameters.cov.full_root()[kept] / parameters.se[kept, None]
+    return ["", lower_triangle([parameters.names[j] for j in kept], root @ root.T, heading)]
+
+
+def structure_parts(structure: ErrorModel, free: FloatArray) -> Parts:
+    """The correlation structure and the variance function."""
+    correlation, variance, panel = structure.correlation, structure.function, structure.panel
+    (of_correlation, of_variance), own = structure.series(free), structure.split(free)[0]
+    parts: Parts = []
+    if len(of_correlation):
+        form = f"~{panel.time_name or 1}" + (f" | {panel.group_name}" if panel.group_name else "")
+        heading = f"Correlation Structure: {correlation.title}\n Formula: {form} \n Parameter estimate(s):"
+        if isinstance(correlation, Unstructured):
+            numbers = [str(number + 1) for number in range(len(panel.visit_times))]
+            table = lower_triangle(numbers, correlation.matrix(own, panel), f"{heading}\n Correlation: ")
+        else:
+            table = named_values(of_correlation.index, of_correlation, heading=heading)
+        parts += [table, *correlation.notes(own, panel)]
+    if variance is not None:
+        names, values, form = list(of_variance.index), of_variance.tolist(), variance.column or "fitted(.)"
+        if isinstance(structure.covariate, Factor):
+            names, values, form = list(structure.covariate.levels), [1, *values], f"1 | {form}"
+        heading = f"Variance function:\n Structure: {variance.title}\n Formula: ~{form} \n Parameter estimates:"
+        parts.append(named_values(names, values, heading=heading))
+    return parts

@@ -62,7 +62,7 @@ class Region(Generic[At]):
         try:
             point = self.best.moved(self.best.theta + self.axes @ z)
             fall, slope = point.value - self.best.value, point.gradient @ self.axes
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, ArithmeticError):
             fall = np.inf
         if not np.isfinite(fall):
             return -1e3 * (1 + float(np.linalg.norm(z))), -np.array(z)

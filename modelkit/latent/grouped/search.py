@@ -26,6 +26,7 @@ TOLERANCE = 1e-10
 STEP = 1e-5  # of the differences that give second derivatives
 FLAT = 1e-5  # a curvature below which the data say nothing of a direction
 MOST_ROUNDS = 6
+FEW_GROUPS = 30  # so few that a singular Ψ may be one of several maxima, and a second start is tried
 
 
 class Evaluation(Protocol):
@@ -211,10 +212,18 @@ class MixedMaximum(Generic[At]):
 
 def maximise(likelihood: Likelihood[At]) -> MixedMaximum[At]:
     """The maximum, by a few rough steps and then Newton's."""
-    axes = Axes.of(likelihood.effects, likelihood.first_guess, likelihood.units).within(LEAST_START)
-    return maximise_from(
-        likelihood, *_rough_estimate(likelihood, axes, likelihood.at(axes.root, likelihood.ranges[0], None))
-    )
+    effects, other = likelihood.effects, likelihood.ranges[0]
+    axes = Axes.of(effects, likelihood.first_guess, likelihood.units).within(LEAST_START)
+    found = maximise_from(likelihood, *_rough_estimate(likelihood, axes, likelihood.at(axes.root, other, None)))
+    pairs = zip(effects.groupings, effects.places, strict=True)
+    if all(found.axes.lengths[place].all() for own, place in pairs if own.width > 1 and own.count <= FEW_GROUPS):
+        return found
+    axes = Axes.of(effects, np.diag(likelihood.units), likelihood.units)
+    try:
+        second = maximise_from(likelihood, axes, likelihood.at(axes.root, found.at.other, found.at))
+    except np.linalg.LinAlgError:
+        return found
+    return second if second.converged and second.at.value < found.at.value - 1e-7 else found
 
 
 def maximise_from(likelihood: Likelihood[At], axes: Axes, at: At) -> MixedMaximum[At]:
@@ -231,7 +240,9 @@ def maximise_from(likelihood: Likelihood[At], axes: Axes, at: At) -> MixedMaximu
     if (is_zero := axes.lengths < NEGLIGIBLE).any():
         axes = axes._replace(lengths=np.where(is_zero, 0, axes.lengths))
         at = likelihood.at(axes.root, at.other, at)
-    return MixedMaximum(Point.on(likelihood, axes, at), axes, converged and axes.lengths.max() < LARGEST / 10, path)
+    return MixedMaximum(
+        Point.on(likelihood, axes, at), axes, bool(converged and axes.lengths.max() < LARGEST / 10), path
+    )
 
 
 def maximise_without_effects(likelihood: Likelihood[At], other: FloatArray) -> At:
@@ -283,7 +294,9 @@ def _descend(point: Point[At], watch: Callable[[Point[At]], object]) -> tuple[Po
         end = minimise(Point.moved, point, np.append(-walls, lower), np.append(walls, upper), TOLERANCE, watch=watch)
     except np.linalg.LinAlgError:  # at the edge of the valid means, where the gradient has no differences
         return point, False
-    return end.point, end.converged and bool((np.abs(end.point.theta[: point.count]) < walls).all())
+    # With a rough Hessian, slow progress along a flat ridge looks like rounding.
+    is_sure = point.hessian_is_exact or -float(end.point.gradient @ end.step) < 10 * TOLERANCE
+    return end.point, end.converged and is_sure and bool((np.abs(end.point.theta[: point.count]) < walls).all())
 
 
 def _off_the_boundary(point: Point[At]) -> tuple[Axes, At] | None:

@@ -5,7 +5,7 @@ freedom take the `errors` Eₘ from the observed information. Kenward and Roger 
 from the expected information, and also correct Φ for its bias.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 
 import numpy as np
@@ -13,25 +13,27 @@ from scipy import sparse
 
 from modelkit.latent.grouped.effects import Effects
 from modelkit.latent.grouped.linear import LinearPoint
-from modelkit.latent.grouped.search import Point
+from modelkit.latent.grouped.search import At, Point
 from modelkit.numerics.arrays import FloatArray, row_blocks
 
 STEP = 1e-3  # in standard errors
 
 
+def error_slopes(point: Point[At], function: Callable[[Point[At]], FloatArray]) -> Iterator[FloatArray]:
+    """How a function of the estimates changes with each of the independent errors of θ."""
+    for move in STEP * point.errors.T:
+        yield (function(point.moved(point.theta + move)) - function(point.moved(point.theta - move))) / (2 * STEP)
+
+
 def satterthwaite_errors(point: Point[LinearPoint]) -> FloatArray:
     """σ² is at its best for each θ, so Φ moves with θ, and independently with the error of σ² given θ."""
-    at = point.at
-    inverse_root = np.linalg.inv(at.unscaled_root)
+    at, inverse_root = point.at, np.linalg.inv(point.at.unscaled_root)
 
-    def relative(theta: FloatArray) -> FloatArray:
-        moved = point.moved(theta).at
-        root = inverse_root @ moved.unscaled_root
-        return np.asarray(root @ root.T * (moved.scale / at.scale))
+    def relative(moved: Point[LinearPoint]) -> FloatArray:
+        root = inverse_root @ moved.at.unscaled_root
+        return np.asarray(root @ root.T * (moved.at.scale / at.scale))
 
-    moves = STEP * point.errors.T
-    errors = [(relative(point.theta + move) - relative(point.theta - move)) / (2 * STEP) for move in moves]
-    return np.array([*errors, np.sqrt(2 / at.model.df) * np.eye(at.model.rank)])
+    return np.array([*error_slopes(point, relative), np.sqrt(2 / at.model.df) * np.eye(at.model.rank)])
 
 
 def kenward_roger(point: Point[LinearPoint]) -> tuple[FloatArray, FloatArray]:

@@ -13,7 +13,7 @@ NEW = DATA[:5].assign(x=R["new_x"])
 
 def fitted(name):
     neighbors = {"neighbors": R["neighbors"]} if "mrf" in name else {}
-    return mk.Model(R[name]["formula"], DATA, **R[name]["options"], **neighbors).fit()
+    return mk.Model(R[name]["formula"], DATA, "gam", **R[name]["options"], **neighbors).fit()
 
 
 @pytest.mark.parametrize("name", R["names"])
@@ -45,7 +45,7 @@ def test_mgcv(name):
 
 @pytest.mark.parametrize("wanted", R["mixed"], ids=lambda case: case["formula"] + case["method"])
 def test_lme4(wanted):
-    fit = mk.Model(wanted["formula"], DATA, method=wanted["method"]).fit()
+    fit = mk.Model(wanted["formula"], DATA, "gam", method=wanted["method"]).fit()
     for figure in ("params", "bse", "scale", "criterion"):
         assert_close(getattr(fit, figure), wanted[figure], rtol=1e-5)
     assert_close(np.sort(fit.variances), wanted["variances"], rtol=1e-4, atol=1e-10)
@@ -54,7 +54,7 @@ def test_lme4(wanted):
 
 
 def test_mixed_models_are_tested_as_in_lmertest():
-    small, big = (mk.Model(f, DATA).fit() for f in ("y ~ x + (1 | id)", "y ~ x + half + (1 | id) + (1 | item)"))
+    small, big = (mk.Model(f, DATA, "gam").fit() for f in ("y ~ x + (1 | id)", "y ~ x + half + (1 | id) + (1 | item)"))
     table, wanted = np.reshape(R["between"]["table"], (3, 5)), R["between"]
     assert_close(big.pvalues, table[:, 4], rtol=2e-3)
     assert_close(mk.drop1(big).to_frame()["DenDF"], table[1:, 2], rtol=1e-3)
@@ -65,7 +65,7 @@ def test_mixed_models_are_tested_as_in_lmertest():
 
 def test_step_keeps_a_predictor_that_random_effects_could_stand_in_for():
     data = DATA.assign(y=DATA.y + 3 * (DATA.half == "1"))
-    assert "half" in mk.step(mk.Model("y ~ half + w + (1 | id)", data).fit()).formula
+    assert "half" in mk.step(mk.Model("y ~ half + w + (1 | id)", data, "gam").fit()).formula
 
 
 @pytest.mark.parametrize("method", R["anova"])

@@ -32,7 +32,7 @@ def test_level_and_coverage(family, null_term):
 @pytest.mark.parametrize("term", ["(1 | id)", "s(day, bs = 'rw1')"])
 def test_the_test_of_a_large_term_is_close_to_the_written_out_one(term, monkeypatch):
     data = mk.testing.example_data()
-    model = mk.Model(f"I(y + sin(day / 9) / 2 + sin(day^2)) ~ x + {term}", data)
+    model = mk.Model(f"I(y + sin(day / 9) / 2 + sin(day^2)) ~ x + {term}", data, "gam")
     exact = model.fit().smooths
     monkeypatch.setattr(results, "is_small", lambda *_: False)
     approximate = model.fit().smooths
@@ -44,7 +44,7 @@ def test_the_test_of_a_large_term_is_close_to_the_written_out_one(term, monkeypa
 @pytest.mark.parametrize("response", ["y", "I(y + sin(day / 9))", "I(day / 300 + cos(day^2))"])
 @pytest.mark.parametrize("term", ["s(day, bs = 'rw2')", "s(day, bs = 'season', period = 4)"])
 def test_subspace_iteration_finds_the_leading_components(response, term, monkeypatch):
-    model = mk.Model(f"{response} ~ x + {term}", mk.testing.example_data())
+    model = mk.Model(f"{response} ~ x + {term}", mk.testing.example_data(), "gam")
     exact = model.fit().smooths
     monkeypatch.setattr(results, "is_small", lambda *_: False)
     assert_close(np.log(model.fit().smooths["pvalue"]), np.log(exact["pvalue"]), rtol=0.05, atol=0.01)

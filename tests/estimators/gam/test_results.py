@@ -12,7 +12,7 @@ SLEEP = mk.datasets.load("sleepstudy")
 
 @pytest.fixture(scope="module")
 def mixed():
-    return mk.Model("Reaction ~ Days + (Days || Subject)", SLEEP).fit()
+    return mk.Model("Reaction ~ Days + (Days || Subject)", SLEEP, "gam").fit()
 
 
 def test_drivers_has_more_coefficients_than_rows_and_a_variance_at_zero():
@@ -45,7 +45,10 @@ def test_without_smooth_terms_it_is_lm_or_glm():
 
 def test_a_row_of_zero_weight_does_not_count():
     formula, kept = "y ~ x + (1 | id)", DATA.day % 7 > 0
-    weighted, fewer = mk.Model(formula, DATA, weights=kept * 1.0).fit(), mk.Model(formula, DATA[kept]).fit()
+    weighted, fewer = (
+        mk.Model(formula, DATA, "gam", weights=kept * 1.0).fit(),
+        mk.Model(formula, DATA[kept], "gam").fit(),
+    )
     assert_close(weighted.glance(), fewer.glance(), rtol=1e-6)
     assert_close(weighted.smooths, fewer.smooths, rtol=1e-5)
 
@@ -121,7 +124,7 @@ def test_new_responses_vary_between_groups_as_the_model_says(mixed):
     [("s(x)", "none"), ("(1 | g/id)", "clusters"), ("(1 | g) + (1 | id)", "other"), ("s(day, bs = 'rw1')", "other")],
 )
 def test_how_rows_may_be_resampled(terms, dependence):
-    assert mk.Model(f"y ~ {terms}", DATA).fit().assumptions.dependence == dependence
+    assert mk.Model(f"y ~ {terms}", DATA, "gam").fit().assumptions.dependence == dependence
 
 
 @pytest.mark.parametrize(
@@ -138,7 +141,7 @@ def test_how_rows_may_be_resampled(terms, dependence):
 )
 def test_trouble_is_reported(formula, options, message):
     with pytest.warns(mk.ModelWarning, match=message):
-        fit = mk.Model(formula, DATA, **options).fit()
+        fit = mk.Model(formula, DATA, "gam", **options).fit()
     assert "Warning:" in str(fit.summary())
 
 
