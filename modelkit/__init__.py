@@ -30,7 +30,7 @@ if _typing.TYPE_CHECKING:
     from modelkit.analysis.wald import wald_test
     from modelkit.stats.assumptions import check_assumptions
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Public names that are imported on first use, so that a first fit starts quickly.
 _LAZY = {
