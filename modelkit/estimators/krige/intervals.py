@@ -12,7 +12,7 @@ from modelkit.numerics.distributions import critical_value
 from modelkit.report.numbers import format_number
 from modelkit.report.table import Column, Table
 from modelkit.spatial.covariances import NUGGET, CovarianceModel, Key
-from modelkit.spatial.parameters import Parameters
+from modelkit.spatial.parameters import CovarianceParameters
 
 WIDEST = 50  # a half-width on the log scale beyond which an interval says nothing
 
@@ -21,7 +21,7 @@ WIDEST = 50  # a half-width on the log scale beyond which an interval says nothi
 class CovarianceEstimates:
     """A covariance's estimated parameters. `curvature(free)` is the Hessian of −log L among those that are `free`."""
 
-    parameters: Parameters
+    parameters: CovarianceParameters
     theta: FloatArray
     curvature: Callable[[FloatArray, BoolArray], FloatArray]
 

@@ -14,7 +14,7 @@ from modelkit.numerics.covariance import Covariance
 from modelkit.spatial.covariances import NUGGET, CovarianceModel
 from modelkit.spatial.curve_fitting import warn_of_extremes
 from modelkit.spatial.likelihood import Observations
-from modelkit.spatial.parameters import LEAST_NUGGET, Parameters, free_keys
+from modelkit.spatial.parameters import LEAST_NUGGET, CovarianceParameters, free_keys
 from modelkit.spatial.sites import Sites, read_coordinates, warn_of_misread_degrees
 from modelkit.spatial.surface import Targets
 
@@ -105,7 +105,7 @@ class Survey:
                 "give one, leave it out to estimate it, or average the duplicates."
             )
 
-    def parameters(self, given: CovarianceModel, variance: float) -> Parameters:
+    def parameters(self, given: CovarianceModel, variance: float) -> CovarianceParameters:
         """The free parameters of the covariance, once the data are seen to be enough for them."""
         keys, spare = free_keys(given), self.X.shape[0] - self.X.shape[1]
         if keys and spare <= len(keys):
@@ -119,9 +119,11 @@ class Survey:
                 f"The rows lie at only {counted(self.n_sites, 'site')}, too few to estimate a range. "
                 f"Check the coords, {list(self.coords)}."
             )
-        return Parameters(given, variance, self.sites.corners(), self.n_sites < len(self.sites))
+        return CovarianceParameters(given, variance, self.sites.corners(), self.n_sites < len(self.sites))
 
-    def warn_of_extremes(self, model: CovarianceModel, parameters: Parameters, exact_repeats: bool = False) -> None:
+    def warn_of_extremes(
+        self, model: CovarianceModel, parameters: CovarianceParameters, exact_repeats: bool = False
+    ) -> None:
         distinct = self.sites[np.flatnonzero(~self.sites.repeats())]
         if len(distinct) > 1:
             some = distinct.cartesian[:: 1 + len(distinct) // 5000]
