@@ -62,9 +62,11 @@ def _probability_link(
 
 
 def _logit_tails(eta: FloatArray) -> Tails:
-    log_success = np.minimum(eta, 0) - np.log1p(np.exp(-np.abs(eta)))
-    log_failure = log_success - eta
-    return Tails(log_success, log_failure, np.exp(log_failure), np.exp(log_success))
+    odds = np.exp(-np.abs(eta))  # of the less likely outcome
+    log_success, likelier = np.minimum(eta, 0) - np.log1p(odds), 1 / (1 + odds)
+    return Tails(
+        log_success, log_success - eta, likelier * np.maximum(odds, eta < 0), likelier * np.maximum(odds, eta > 0)
+    )
 
 
 def _probit_tails(eta: FloatArray) -> Tails:

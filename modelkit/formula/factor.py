@@ -50,7 +50,7 @@ class Factor:
         else:
             codes, distinct = pd.factorize(values, sort=True)
         if values.dtype.kind in "iu":
-            return Factor(codes, tuple([f"{value}" for value in distinct.tolist()]))
+            return Factor(codes, tuple(("%d " * len(distinct) % tuple(distinct.tolist())).split()))
         return Factor.from_labels(codes, [label_of(value) for value in distinct])
 
     @staticmethod

@@ -298,7 +298,9 @@ def _mostly_numbers(factor: Factor) -> bool:
 
 def warn_of_lookalike_levels(label: str, factor: Factor) -> None:
     """Warn of levels that are probably one level, typed in two ways."""
-    if (joined := "".join(factor.levels)).isascii() and joined.isdigit():  # ids, of which there may be very many
+    if (
+        joined := "".join(factor.levels)
+    ).isascii() and joined.encode().isdigit():  # ids, of which there may be very many
         return
     spellings, has_markup = defaultdict(list), any(sign in joined for sign in ("<", "&", "\x1b", "**"))
     for level in factor.levels:

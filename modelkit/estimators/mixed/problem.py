@@ -115,16 +115,20 @@ def linear_problem(
     _require_room(design, terms)
     y, weights, n = design.y_less_offset, design.weights, design.nobs
     ordinary = least_squares(design.matrix, y, weights)
-    residuals = ordinary.residuals(design.matrix, y)
+    transform, columns = ordinary.unscaled.full_root() * math.sqrt(n), np.empty((ordinary.rank + 1, design.n))
+    centred = design.matrix.to_centred(np.column_stack([transform, -ordinary.coef_about(ordinary.centre)]))
+    list(design.matrix.map_blocks(lambda block: block.times(centred, out=columns[:, block.rows].T)))
+    residuals = columns[-1]
+    residuals += y - ordinary.centre
     unit = math.sqrt(residuals @ (residuals if weights is None else residuals * weights) / n)
-    if n <= ordinary.rank or unit <= 1e-15 * np.abs(y).max() * math.sqrt(1 if weights is None else weights.mean()):
+    if n <= ordinary.rank or unit <= 1e-15 * abs(ordinary.centre or y[0]) * math.sqrt(
+        1 if weights is None else weights.mean()
+    ):
         raise ExactFit(
             f"The fixed effects of {design.formula} fit its {counted(n, 'row')} exactly, which leaves no variance to "
             "estimate. Use fewer terms or more rows."
         )
-    transform = ordinary.unscaled.full_root() * math.sqrt(n)
-    columns = np.empty((ordinary.rank + 1, design.n))
-    columns[:-1], columns[-1] = (design.matrix @ transform).T, residuals / unit
+    residuals /= unit
     if structure is not None:
         columns = columns[:, structure.panel.order]
         weights = None if weights is None else weights[structure.panel.order]

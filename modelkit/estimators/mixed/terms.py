@@ -100,7 +100,7 @@ class RandomTerm:
 def learn_terms(design: Design) -> tuple[RandomTerm, ...]:
     terms: list[RandomTerm] = []
     for bar in read_bars(design.formula):
-        groups, layout = bar.factor(design.inputs).without_unused(), bar.layout(design)
+        groups, layout = bar.factor(design.inputs), bar.layout(design)
         used = groups if design.nobs == design.n else groups[design.inputs["weights"] > 0].without_unused()
         if len(used.levels) < 2:
             raise bar.refusal(

@@ -45,7 +45,9 @@ class WhiteRows:
 
     @cached_property
     def gram(self) -> FloatArray:
-        return self.columns @ self.columns.T
+        if len(self.columns) > 6:
+            return self.columns @ self.columns.T
+        return np.array([self.columns @ column for column in self.columns])  # BLAS is slow on so thin a product
 
 
 @dataclass(frozen=True, eq=False)
