@@ -191,7 +191,7 @@ def _wald_table(fit: RegressionResults, kind: int) -> Table:
             column.append(figure)
     notes = [fit.assumptions.covariance_note]
     if parameters.freedom:
-        notes.append(parameters.freedom.note)
+        notes.append(parameters.freedom.note.replace("The degrees", "The fixed terms' denominator degrees"))
     elif math.isfinite(parameters.df):
         notes.append(f"Denominator degrees of freedom: {parameters.df:g}{' in the full model' if refits else ''}")
     if smooths:

@@ -14,7 +14,7 @@ from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.distributions import f_pvalue
 from modelkit.numerics.least_squares import LeastSquares
 from modelkit.numerics.model_matrix import ModelMatrix
-from modelkit.results.abilities import Deviance, Leverages, Scores, Simulates
+from modelkit.results.abilities import Deviance, Leverages, Scores, Simulates, Submodels
 from modelkit.results.assumptions import Assumptions
 from modelkit.results.base import Likelihood
 from modelkit.results.regression import RegressionResults
@@ -51,6 +51,11 @@ class SumsOfSquares:
         coef[columns] = solution.coef_about(solution.centre)
         coef[:1] += solution.centre - self.solution.centre
         return solution.rank, coef
+
+    def deviance(self, columns: BoolArray) -> tuple[int, float]:
+        """The rank of some of the columns, and their residual sum of squares."""
+        rank, coef = self.submodel(columns)
+        return rank, self.rss + self.squares_of(self.solution.coef_about(self.solution.centre) - coef)
 
     def squares_of(self, coef: FloatArray) -> float:
         """The weighted sum of squares of X·coef."""
@@ -109,6 +114,7 @@ class LinearResults(RegressionResults, Likelihood):
     def abilities(self) -> tuple[object, ...]:
         return (
             self._squares,
+            Submodels(self._squares.deviance),
             Scores(self._solution, self.response.scores, (self.nobs - 1) / (self.df_resid or math.nan)),
             Leverages(self.response.leverages),
             Deviance(self.deviance, "squares", lambda: self.df_resid),

@@ -138,3 +138,8 @@ def test_a_saturated_fit_has_sums_of_squares_but_no_tests():
 def test_refusals(call, message):
     with pytest.raises(mk.ModelError, match=message):
         call()
+
+
+def test_chi_squared_tests_of_a_linear_model_are_those_of_the_gaussian_glm():
+    tables = [mk.anova(fit("y ~ a * b + x", name, weights="w"), test="Chisq").to_frame() for name in ("lm", "glm")]
+    assert_close(*tables)
