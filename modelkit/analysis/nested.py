@@ -26,6 +26,7 @@ from modelkit.results.base import likelihood_of
 from modelkit.results.estimator import options_of
 from modelkit.results.hypotheses import WaldTest, wald
 from modelkit.results.regression import RegressionResults
+from modelkit.results.storage import storage_of
 from modelkit.results.term_tests import wald_columns
 
 Pairs: TypeAlias = Sequence[tuple[RegressionResults, RegressionResults]]  # the special case first
@@ -126,6 +127,7 @@ def _wald_table(fits: Sequence[RegressionResults], pairs: Pairs, largest: Regres
 
 def _nested_test(small: RegressionResults, big: RegressionResults) -> WaldTest:
     """The test of the big fit's linear predictor being one that the small model can have."""
+    storage_of(big.design).require_rows("A Wald test between nested fits")
     inner, outer = (fit.design.basis().Q[counted_rows(fit)] for fit in (small, big))
     beyond = outer @ np.linalg.svd(outer.T @ inner)[0][:, inner.shape[1] :]
     rows = big.parameters.from_columns(beyond.T @ big.design.X[counted_rows(big)])

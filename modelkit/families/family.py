@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -10,6 +11,25 @@ from scipy.special import betaln, gammaln, xlog1py, xlogy
 from modelkit.errors import ModelError, check_choice, listing
 from modelkit.families.links import LINKS, TINY, Link, Slopes
 from modelkit.numerics.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class OutcomeTotals:
+    """What is known of an `Outcome` without its rows. The totals of different rows add up."""
+
+    count: int  # of the rows whose weight is not zero
+    weight: float
+    total: float  # Σ wy
+    largest: float
+    event: str | None
+
+    def __add__(self, other: "OutcomeTotals") -> "OutcomeTotals":
+        sums = self.count + other.count, self.weight + other.weight, self.total + other.total
+        return OutcomeTotals(*sums, max(self.largest, other.largest), self.event)
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.weight
 
 
 @dataclass(frozen=True)
@@ -28,14 +48,13 @@ class Outcome:
         """The number of rows whose weight is not zero."""
         return int(np.count_nonzero(self.weights))
 
-    def total_weight(self) -> float:
-        return float(self.weights.sum())
-
     def mean(self) -> float:
-        return float(np.sum(self.y * self.weights) / self.weights.sum())
+        return self.totals.mean
 
-    def largest(self) -> float:
-        return float(self.y.max())
+    @cached_property
+    def totals(self) -> OutcomeTotals:
+        weight, total = float(self.weights.sum()), float(np.sum(self.y * self.weights))
+        return OutcomeTotals(self.count(), weight, total, float(self.y.max()), self.event)
 
 
 class RowTerms(NamedTuple):

@@ -20,12 +20,17 @@ TOLERANCE = 1e-14
 
 Solution = TypeVar("Solution")
 State = TypeVar("State")
-Evaluated = TypeVar("Evaluated", bound="HasDeviance")
+Evaluated = TypeVar("Evaluated", bound="Evaluation")
 
 
-class HasDeviance(Protocol):
+class Evaluation(Protocol):
+    """The sums over the rows at some coefficients."""
+
     @property
     def deviance(self) -> float: ...
+
+    @property
+    def predictor_squares(self) -> float: ...
 
 
 @dataclass(frozen=True)

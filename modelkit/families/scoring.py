@@ -11,9 +11,10 @@ Moving each response of 0 (or 1) a little inwards makes the deviance infinite on
 barrier, and as the move shrinks, the maxima lead to the true one from inside.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache, cached_property, reduce
 from operator import add
 from typing import TypeVar
@@ -22,7 +23,7 @@ import numpy as np
 
 from modelkit.errors import ModelError
 from modelkit.families.curvature import observed_information
-from modelkit.families.family import Binomial, Family, InverseGaussian, Outcome, Poisson, RowTerms
+from modelkit.families.family import Binomial, Family, InverseGaussian, Outcome, OutcomeTotals, Poisson, RowTerms
 from modelkit.families.irls import TOLERANCE, Descent, Step, descend, starting_response, starting_total, valid_start
 from modelkit.families.links import IDENTITY
 from modelkit.numerics.arrays import FloatArray, IntArray
@@ -35,7 +36,7 @@ from modelkit.numerics.least_squares import (
     require_room,
     uncentre,
 )
-from modelkit.numerics.model_matrix import CrossProducts, ModelMatrix, RowBlock
+from modelkit.numerics.model_matrix import CrossProducts, MatrixShape, ModelMatrix, RowBlock
 
 Total = TypeVar("Total")
 
@@ -83,23 +84,26 @@ class Start:
 
 
 @dataclass(frozen=True)
-class Problem:
-    """The likelihood of g(μ) = Xβ + offset. It reads its rows only through `add_up`, `passes` and `sample`."""
+class Scoring(ABC):
+    """The likelihood of g(μ) = Xβ + offset, wherever its rows are: it reads them only through its abstract methods."""
 
     family: Family
-    outcome: Outcome
-    matrix: ModelMatrix
-    offset: FloatArray | None = None
+    matrix: MatrixShape
+    _: KW_ONLY
     observed: bool = False  # whether W is the observed curvature −∂u/∂η, as in Newton's method, or the expected one
     barrier: float = 0.0  # how far the responses at an end of their range are moved inwards
 
-    def add_up(self, work: Callable[["Problem"], Total]) -> Total:
-        """`work(problem)`, for a sum over rows. A problem of partitioned data adds it up over its partitions."""
-        return work(self)
+    @property
+    @abstractmethod
+    def whole(self) -> OutcomeTotals: ...
 
+    @abstractmethod
+    def add_up(self, work: Callable[["Problem"], Total]) -> Total:
+        """The sum of `work(problem)` over the parts of the rows."""
+
+    @abstractmethod
     def passes(self, regression: Callable[["Problem"], Regression]) -> Passes:
         """In the same way, a least-squares problem on the rows."""
-        return regression(self)
 
     def maximise(self, start: FloatArray | None = None, tolerance: float = TOLERANCE) -> Maximum:
         """The maximum likelihood estimates, from `start` (coefficients of the matrix as given) if that is valid."""
@@ -122,26 +126,6 @@ class Problem:
         """How many rows would have no valid mean if their η moved by a millionth of its usual size."""
         return self.add_up(lambda part: part._rows_on_edge(coef)) if self.family.has_edge else 0
 
-    def _rows_on_edge(self, coef: FloatArray) -> int:
-        family, y = self.family, self.outcome.y
-        eta = self.matrix @ coef + (0 if self.offset is None else self.offset)
-        nudge = 1e-6 * np.median(np.abs(eta))
-        below, above = (family.row_terms(self.outcome, eta + side * nudge).deviances for side in (-1, 1))
-        # Other rows are kept from the edge by a deviance that grows without limit.
-        reaches_infinity = isinstance(family, InverseGaussian) and family.link is not IDENTITY
-        can_reach = np.isin(y, family.mean_range) | reaches_infinity
-        is_near = ~np.isfinite(below + above)
-        if self._has_barrier:  # where the deviance is flat at the edge, the last barrier holds a mean further off
-            is_near |= np.abs(family.link.inverse(eta) - y) < 1e-6 * np.abs(self._inwards(self.outcome))
-        return int((can_reach & is_near & (self.outcome.weights > 0)).sum())
-
-    def sample(self) -> IntArray | None:
-        """One row at random from each run of SAMPLE_SHARE, the same every time; None if that would be too few."""
-        count = self.matrix.n // SAMPLE_SHARE
-        if count < max(5000, 20 * self.matrix.p):
-            return None
-        return np.arange(count) * SAMPLE_SHARE + np.random.default_rng(0).integers(SAMPLE_SHARE, size=count)
-
     def _descend(
         self, start: FloatArray | None, tolerance: float, max_iterations: int = 100
     ) -> Descent[Totals, LeastSquares]:
@@ -161,11 +145,6 @@ class Problem:
     def _has_barrier(self) -> bool:
         return self.family.has_edge and isinstance(self.family, Binomial | Poisson)
 
-    def _inwards(self, outcome: Outcome) -> FloatArray:
-        """The way to its starting mean, for each response that a finite η can fit only on the edge."""
-        on_edge = np.isin(outcome.y, self.family.mean_range) & np.isfinite(self.family.link.link(outcome.y))
-        return np.where(on_edge, self.family.start(outcome) - outcome.y, 0)
-
     def _from_inside(self, stuck: Descent[Totals, LeastSquares], tolerance: float) -> Descent[Totals, LeastSquares]:
         """Newton's method under each barrier in turn. It starts afresh if it can, since it is slow to leave an edge."""
         coef, iterations = stuck.coef, stuck.iterations
@@ -184,56 +163,10 @@ class Problem:
 
     # One iteration
 
-    def _terms(self, rows: slice, eta: FloatArray) -> RowTerms:
-        outcome = self.outcome.take(rows)
-        if self.barrier:
-            outcome = replace(outcome, y=outcome.y + self.barrier * self._inwards(outcome))
-        terms = self.family.row_terms(outcome, eta)
-        if not self.observed:
-            return terms
-        # Weights must be positive; and with no barrier, the expected ones, growing near an edge, keep the steps inside.
-        least = terms.weights * (self.barrier / 100 or (1 if self.family.has_edge else 0.01))
-        return RowTerms(terms.deviances, terms.scores, np.fmax(observed_information(self.family, terms, eta), least))
-
-    def predictor(self, block: RowBlock, coef: FloatArray) -> FloatArray:
-        """η in a block's rows."""
-        return block.times(coef) if self.offset is None else block.times(coef) + self.offset[block.rows]
-
     def _totals(self, coef: FloatArray) -> Totals:
         """One pass. The deviance is infinite if the coefficients are not valid."""
         totals = self.add_up(lambda part: part._own_totals(coef))
         return totals if np.isfinite(totals.deviance + totals.predictor_squares) else replace(totals, deviance=np.inf)
-
-    def _own_totals(self, coef: FloatArray) -> Totals:
-        def of_block(block: RowBlock) -> Totals:
-            eta = self.predictor(block, coef)
-            terms = self._terms(block.rows, eta)
-            return Totals(
-                float(terms.deviances.sum()),
-                block.transpose_times(terms.scores),
-                float(np.sum(terms.weights * eta**2)),
-                block.cross_products(terms.weights) if self._needs_products else None,
-            )
-
-        return reduce(add, self.matrix.map_blocks(of_block))
-
-    @property
-    def _needs_products(self) -> bool:
-        return not is_small(self.matrix)
-
-    def _score(self, coef: FloatArray) -> FloatArray:
-        """A pass for X'u alone."""
-
-        def of_block(block: RowBlock) -> FloatArray:
-            return block.transpose_times(self.family.scores(self.outcome.take(block.rows), self.predictor(block, coef)))
-
-        return reduce(add, self.matrix.map_blocks(of_block))
-
-    def _weighted_at(self, coef: FloatArray) -> Regression:
-        def weights(rows: slice) -> FloatArray:
-            return self._terms(rows, self.predictor(self.matrix.block(rows), coef)).weights
-
-        return Regression.weighted(self.matrix, weights)
 
     def _propose(self, coef: FloatArray, totals: Totals) -> Step[LeastSquares]:
         solution = factorise(self.passes(lambda part: part._weighted_at(coef)), totals.products)
@@ -253,12 +186,15 @@ class Problem:
         """About the deviance that one event makes, for families that count events; in the units of the weights."""
         if not isinstance(self.family, Binomial | Poisson):
             return 0.0
-        return self.outcome.total_weight() / self.matrix.n * (min(self.outcome.largest(), 1.0) or 1.0)
+        return self.whole.weight / self.matrix.n * (min(self.whole.largest, 1.0) or 1.0)
 
     # Where to start
 
+    def _near_maximum(self, tolerance: float) -> Start:
+        return Start()
+
     def _starting_mean(self) -> float:
-        return self.add_up(lambda part: starting_total(part.family, part.outcome)) / self.outcome.total_weight()
+        return self.add_up(lambda part: starting_total(part.family, part.outcome)) / self.whole.weight
 
     def _regression_from(self, mean: float | None) -> FloatArray | None:
         totals = self.add_up(lambda part: part._starting_totals(mean))
@@ -266,6 +202,97 @@ class Problem:
             return None
         passes = self.passes(lambda part: part._weighted_at_start(mean))
         return factorise(passes, totals.products).unscaled.times(totals.score)
+
+
+@dataclass(frozen=True)
+class Problem(Scoring):
+    """Rows in memory: all of them, or one part."""
+
+    matrix: ModelMatrix
+    outcome: Outcome
+    offset: FloatArray | None = None
+    is_part: bool = False
+
+    @property
+    def whole(self) -> OutcomeTotals:
+        return self.outcome.totals
+
+    def add_up(self, work: Callable[["Problem"], Total]) -> Total:
+        return work(self)
+
+    def passes(self, regression: Callable[["Problem"], Regression]) -> Passes:
+        return regression(self)
+
+    def sample(self) -> IntArray | None:
+        """One row at random from each run of SAMPLE_SHARE, the same every time; None if that would be too few."""
+        count = self.matrix.n // SAMPLE_SHARE
+        if count < max(5000, 20 * self.matrix.p):
+            return None
+        return np.arange(count) * SAMPLE_SHARE + np.random.default_rng(0).integers(SAMPLE_SHARE, size=count)
+
+    def _rows_on_edge(self, coef: FloatArray) -> int:
+        family, y = self.family, self.outcome.y
+        eta = self.matrix @ coef + (0 if self.offset is None else self.offset)
+        nudge = 1e-6 * np.median(np.abs(eta))
+        below, above = (family.row_terms(self.outcome, eta + side * nudge).deviances for side in (-1, 1))
+        # Other rows are kept from the edge by a deviance that grows without limit.
+        reaches_infinity = isinstance(family, InverseGaussian) and family.link is not IDENTITY
+        can_reach = np.isin(y, family.mean_range) | reaches_infinity
+        is_near = ~np.isfinite(below + above)
+        if self._has_barrier:  # where the deviance is flat at the edge, the last barrier holds a mean further off
+            is_near |= np.abs(family.link.inverse(eta) - y) < 1e-6 * np.abs(self._inwards(self.outcome))
+        return int((can_reach & is_near & (self.outcome.weights > 0)).sum())
+
+    def _inwards(self, outcome: Outcome) -> FloatArray:
+        """The way to its starting mean, for each response that a finite η can fit only on the edge."""
+        on_edge = np.isin(outcome.y, self.family.mean_range) & np.isfinite(self.family.link.link(outcome.y))
+        return np.where(on_edge, self.family.start(outcome) - outcome.y, 0)
+
+    def _terms(self, rows: slice, eta: FloatArray) -> RowTerms:
+        outcome = self.outcome.take(rows)
+        if self.barrier:
+            outcome = replace(outcome, y=outcome.y + self.barrier * self._inwards(outcome))
+        terms = self.family.row_terms(outcome, eta)
+        if not self.observed:
+            return terms
+        # Weights must be positive; and with no barrier, the expected ones, growing near an edge, keep the steps inside.
+        least = terms.weights * (self.barrier / 100 or (1 if self.family.has_edge else 0.01))
+        return RowTerms(terms.deviances, terms.scores, np.fmax(observed_information(self.family, terms, eta), least))
+
+    def predictor(self, block: RowBlock, coef: FloatArray) -> FloatArray:
+        """η in a block's rows."""
+        return block.times(coef) if self.offset is None else block.times(coef) + self.offset[block.rows]
+
+    def _own_totals(self, coef: FloatArray) -> Totals:
+        def of_block(block: RowBlock) -> Totals:
+            eta = self.predictor(block, coef)
+            terms = self._terms(block.rows, eta)
+            return Totals(
+                float(terms.deviances.sum()),
+                block.transpose_times(terms.scores),
+                float(np.sum(terms.weights * eta**2)),
+                block.cross_products(terms.weights) if self._needs_products else None,
+            )
+
+        return reduce(add, self.matrix.map_blocks(of_block))
+
+    @property
+    def _needs_products(self) -> bool:
+        return self.is_part or not is_small(self.matrix)
+
+    def _score(self, coef: FloatArray) -> FloatArray:
+        """A pass for X'u alone."""
+
+        def of_block(block: RowBlock) -> FloatArray:
+            return block.transpose_times(self.family.scores(self.outcome.take(block.rows), self.predictor(block, coef)))
+
+        return reduce(add, self.matrix.map_blocks(of_block))
+
+    def _weighted_at(self, coef: FloatArray) -> Regression:
+        def weights(rows: slice) -> FloatArray:
+            return self._terms(rows, self.predictor(self.matrix.block(rows), coef)).weights
+
+        return Regression.weighted(self.matrix, weights)
 
     def _weighted_at_start(self, mean: float | None) -> Regression:
         start = cache(lambda: starting_response(self.family, self.outcome, self.offset, mean))  # seldom needed
@@ -287,7 +314,7 @@ class Problem:
         if rows is None or not self.outcome.weights[rows].any():
             return Start()
         matrix = replace(self.matrix.take(rows), origin=self.matrix.shift)
-        part = Problem(self.family, self.outcome.take(rows), matrix, None if self.offset is None else self.offset[rows])
+        part = Problem(self.family, matrix, self.outcome.take(rows), None if self.offset is None else self.offset[rows])
         rough = 0.1 / len(rows)  # well within the sample's own error
         try:
             end = part._descend(part._near_maximum(rough).coef, rough, max_iterations=10)

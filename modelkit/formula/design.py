@@ -19,7 +19,7 @@ from modelkit.formula.terms import Formula
 from modelkit.formula.values import Variable
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, require_memory
 from modelkit.numerics.least_squares import LeastSquares, Regression, solve
-from modelkit.numerics.model_matrix import ModelMatrix, Selection
+from modelkit.numerics.model_matrix import MatrixShape, ModelMatrix, Selection
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -80,6 +80,7 @@ class Headings:
 
     recipe: Recipe
     layout: Layout
+    matrix: MatrixShape
     storage: Any = None  # if the rows are not in memory, the way to them; see results/storage.py
 
     @property
@@ -109,6 +110,7 @@ class Design(Rows, Headings):
 
     recipe: Recipe
     layout: Layout
+    matrix: ModelMatrix
     memories: dict[str, Memory]
     response: Variable | None
     warnings: tuple[str, ...] = ()

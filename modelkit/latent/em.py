@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from modelkit.latent.laplace import Laplace
-from modelkit.latent.model import LatentModel, Quadratic, find_mode
+from modelkit.latent.model import LatentSums, Quadratic, find_mode
 from modelkit.latent.search import SAME_MINIMUM, Choice, first_quadratic, search
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.newton import newton_step
@@ -26,7 +26,7 @@ FIRST_TRY_OF_ZERO = 100
 PLAIN_STEPS = 500  # a small variance can need a hundred times as many
 
 
-def expectation_maximisation(model: LatentModel) -> Choice:
+def expectation_maximisation(model: LatentSums) -> Choice:
     """EM stays in the valley where it starts. If that is not the lowest, it runs again from a start in the lowest."""
     quadratic, lowest = first_quadratic(model), search(model).point
     for start in (model.layout.search_range(quadratic.gram)[0], np.floor(lowest.theta), lowest.theta):
@@ -36,7 +36,7 @@ def expectation_maximisation(model: LatentModel) -> Choice:
     return found
 
 
-def _iterate(model: LatentModel, quadratic: Quadratic, start: FloatArray) -> Choice:
+def _iterate(model: LatentSums, quadratic: Quadratic, start: FloatArray) -> Choice:
     _, lower, upper = model.layout.search_range(quadratic.gram)
 
     def e_step(theta: FloatArray, coef: FloatArray | None) -> Laplace:

@@ -126,7 +126,7 @@ def integrate(peaks: Sequence[Point], transform: FloatArray) -> Integral:
 def _corrected_mean(at: AtMode) -> FloatArray:
     if at.curvature is None:
         return at.mode.coef
-    columns, factor = at.model.columns, at.observed_factor
+    columns, factor = at.in_memory.columns, at.observed_factor
     by_row = at.curvature.observed_slope * columns.row_variances(factor)
     return at.mode.coef - factor.solve(columns.transpose_times(by_row)) / 2
 
@@ -134,7 +134,7 @@ def _corrected_mean(at: AtMode) -> FloatArray:
 def _skewness(at: AtMode, combinations: FloatArray) -> FloatArray:
     """Of a'x for each column a."""
     assert at.curvature is not None
-    solved, columns = at.observed_factor.solve(combinations), at.model.columns
+    solved, columns = at.observed_factor.solve(combinations), at.in_memory.columns
     solved /= np.sqrt(np.maximum(np.einsum("ij,ij->j", solved, combinations), 1e-300))
     skewness = np.zeros(solved.shape[1])
     for rows in row_blocks(columns.n, len(skewness)):

@@ -15,8 +15,9 @@ from functools import cached_property
 import numpy as np
 
 from modelkit.families.curvature import Curvature, curvature
+from modelkit.families.irls import Working
 from modelkit.latent.columns import Columns
-from modelkit.latent.model import LatentModel, Mode, Total
+from modelkit.latent.model import LatentModel, LatentSums, Mode, Total
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.bordered import BorderedFactor, BorderedMatrix, Patch
 
@@ -25,16 +26,21 @@ from modelkit.numerics.bordered import BorderedFactor, BorderedMatrix, Patch
 class AtMode:
     """What every criterion needs: how the mode moves with θ."""
 
-    model: LatentModel
+    model: LatentSums
     mode: Mode
 
     @property
     def theta(self) -> FloatArray:
         return self.mode.theta
 
+    @property
+    def in_memory(self) -> LatentModel:
+        assert isinstance(self.model, LatentModel)
+        return self.model
+
     @cached_property
     def curvature(self) -> Curvature | None:
-        return None if self.mode.working is None else curvature(self.model.family, self.mode.working)
+        return curvature(self.model.family, self.mode.working) if isinstance(self.mode.working, Working) else None
 
     @cached_property
     def observed_gram(self) -> BorderedMatrix:

@@ -41,7 +41,7 @@ class Target:
     @staticmethod
     def around(peaks: Sequence[Point]) -> "Target":
         posterior, mode, scores = peaks[0].posterior, peaks[0].laplace.mode, NormalScores.around(peaks)
-        if mode.working is None:
+        if not isinstance(mode.working, Working):
             return Target(posterior, scores, None)
         quadratic, response, weights = _averaged_working_model(posterior.model, mode, mode.working)
         return Target(replace(posterior, quadratic=quadratic), scores, (response, weights))

@@ -1,5 +1,6 @@
 """A latent Gaussian model, and its mode: the x that minimises deviance + x'S(θ)x where Cx = 0."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +9,16 @@ from typing import TypeVar
 import numpy as np
 
 from modelkit.families.family import Family, Gaussian, Outcome
-from modelkit.families.irls import Step, Working, descend, linearise, starting_response, starting_total, valid_start
+from modelkit.families.irls import (
+    Evaluation,
+    Step,
+    Working,
+    descend,
+    linearise,
+    starting_response,
+    starting_total,
+    valid_start,
+)
 from modelkit.latent.blocks import Block, BlockDesign
 from modelkit.latent.columns import Columns
 from modelkit.latent.layout import LatentLayout, Penalty
@@ -20,11 +30,68 @@ Total = TypeVar("Total")
 
 
 @dataclass(frozen=True)
-class LatentModel:
-    """g(E y) = Xx + offset, with y from an exponential family of scale φ, and x ~ N(0, φ·S(θ)⁻¹) block by block."""
+class LatentSums(ABC):
+    """g(E y) = Xx + offset, with y from an exponential family of scale φ, and x ~ N(0, φ·S(θ)⁻¹) block by block.
+
+    The mode and the criteria ask only for these sums over the rows, wherever those are.
+    """
+
+    family: Family
+
+    @property
+    @abstractmethod
+    def layout(self) -> LatentLayout: ...
+
+    @property
+    @abstractmethod
+    def saturated(self) -> Saturated: ...
+
+    @abstractmethod
+    def add_up(self, work: Callable[["LatentModel"], Total]) -> Total:
+        """The sum of `work(model)` over the parts of the rows."""
+
+    @abstractmethod
+    def add_up_at(self, working: Evaluation, work: Callable[["LatentModel", Working], Total]) -> Total:
+        """The same, where the model has been `linearised`."""
+
+    @abstractmethod
+    def linearised(self, coef: FloatArray) -> Evaluation: ...
+
+    def working_model(self, coef: FloatArray, working: Evaluation) -> "Quadratic":
+        """The approximation to the deviance about x, where the model has been `linearised`."""
+        return self.add_up_at(working, lambda part, at: part.quadratic(coef, at.residuals, at.weights))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the deviance is quadratic in x, so that Laplace's approximation is exact."""
+        return isinstance(self.family, Gaussian) and self.family.link.name == "identity"
+
+    def starting_model(self, mean: float | None) -> "Quadratic":
+        """The first regression of IRLS: at means near the data, or at a constant one."""
+
+        def of_part(part: LatentModel) -> Quadratic:
+            z, weights = starting_response(part.family, part.outcome, part.offset, mean)
+            return part.quadratic(np.zeros(part.layout.size), z, weights)
+
+        return self.add_up(of_part)
+
+    def least_squares(self, centre: FloatArray | None = None) -> "Quadratic":
+        """The deviance of a linear model. It keeps most digits near `centre`."""
+
+        def of_part(part: LatentModel) -> Quadratic:
+            y, weights = part.outcome.y, part.outcome.weights
+            if centre is not None:
+                return part.quadratic(centre, y - part.eta(centre), weights)
+            return part.quadratic(np.zeros(part.layout.size), y if part.offset is None else y - part.offset, weights)
+
+        return self.add_up(of_part)
+
+
+@dataclass(frozen=True)
+class LatentModel(LatentSums):
+    """Rows in memory: all of them, or one part."""
 
     columns: Columns
-    family: Family
     outcome: Outcome
     offset: FloatArray | None = None
 
@@ -37,27 +104,21 @@ class LatentModel:
         offset: FloatArray | None = None,
     ) -> "LatentModel":
         """From blocks, and the columns of each. The flat blocks' columns must be linearly independent."""
-        return LatentModel(Columns(LatentLayout.choose(blocks, designs), designs), family, outcome, offset)
+        return LatentModel(family, Columns(LatentLayout.choose(blocks, designs), designs), outcome, offset)
 
     @property
     def layout(self) -> LatentLayout:
         return self.columns.layout
 
-    @property
-    def is_linear(self) -> bool:
-        """Whether the deviance is quadratic in x, so that Laplace's approximation is exact."""
-        return isinstance(self.family, Gaussian) and self.family.link.name == "identity"
-
     @cached_property
     def saturated(self) -> Saturated:
-        return Saturated(self.family, self.outcome)
+        return Saturated.of(self.family, self.outcome)
 
     def add_up(self, work: Callable[["LatentModel"], Total]) -> Total:
-        """`work(model)`, for a sum over rows. A model of partitioned data adds it up over its partitions."""
         return work(self)
 
-    def add_up_at(self, working: Working, work: Callable[["LatentModel", Working], Total]) -> Total:
-        """The same, where the model has been `linearised`."""
+    def add_up_at(self, working: Evaluation, work: Callable[["LatentModel", Working], Total]) -> Total:
+        assert isinstance(working, Working)
         return work(self, working)
 
     def eta(self, coef: FloatArray) -> FloatArray:
@@ -75,28 +136,6 @@ class LatentModel:
         squares = float(np.einsum("i,i->", weighted, residuals))
         return Quadratic(self.layout, centre, gram, self.columns.transpose_times(weighted), squares)
 
-    def working_model(self, coef: FloatArray, working: Working) -> "Quadratic":
-        """The approximation to the deviance about x, where the model has been `linearised`."""
-        return self.quadratic(coef, working.residuals, working.weights)
-
-    def starting_model(self, mean: float | None) -> "Quadratic":
-        """The first regression of IRLS: at means near the data, or at a constant one."""
-
-        def of_part(part: LatentModel) -> Quadratic:
-            z, weights = starting_response(part.family, part.outcome, part.offset, mean)
-            return part.quadratic(np.zeros(part.layout.size), z, weights)
-
-        return self.add_up(of_part)
-
-    def least_squares(self, centre: FloatArray | None = None) -> "Quadratic":
-        """The deviance of a linear model. It keeps most digits near `centre`."""
-        y = self.outcome.y
-        if centre is not None:
-            return self.quadratic(centre, y - self.eta(centre), self.outcome.weights)
-        return self.quadratic(
-            np.zeros(self.layout.size), y if self.offset is None else y - self.offset, self.outcome.weights
-        )
-
     @cached_property
     def _prior_gram(self) -> BorderedMatrix:
         return self.columns.cross_products(self.outcome.weights)
@@ -112,7 +151,7 @@ class Mode:
     penalty: Penalty
     gram: BorderedMatrix  # X'WX, with the expected information as W
     factor: BorderedFactor  # of X'WX + S
-    working: Working | None = None  # None if the deviance is quadratic
+    working: Evaluation | None = None  # None if the deviance is quadratic
     converged: bool = True
 
     @cached_property
@@ -150,7 +189,7 @@ class Quadratic:
         return replace(self, gram=gram, score=score, squares=self.squares + other.squares)
 
 
-def find_mode(model: LatentModel, theta: FloatArray, start: FloatArray | None = None) -> Mode:
+def find_mode(model: LatentSums, theta: FloatArray, start: FloatArray | None = None) -> Mode:
     """The mode at θ, by penalised iteratively reweighted least squares. `start` must keep the constraints."""
     if model.is_linear:
         return model.least_squares(model.least_squares().mode(theta).coef if start is None else start).mode(theta)
@@ -160,12 +199,15 @@ def find_mode(model: LatentModel, theta: FloatArray, start: FloatArray | None = 
         return quadratic.mode(theta).coef if np.isfinite(quadratic.squares) else None
 
     def mean() -> float:
-        return model.add_up(lambda part: starting_total(part.family, part.outcome)) / model.outcome.total_weight()
+        total, weight = model.add_up(
+            lambda part: (starting_total(part.family, part.outcome), part.outcome.totals.weight)
+        )
+        return total / weight
 
-    def objective(coef: FloatArray, working: Working) -> float:
+    def objective(coef: FloatArray, working: Evaluation) -> float:
         return working.deviance + penalty.of(coef)
 
-    def propose(coef: FloatArray, working: Working) -> Step[Mode]:
+    def propose(coef: FloatArray, working: Evaluation) -> Step[Mode]:
         mode = model.working_model(coef, working).mode(theta)
         change, floor = mode.coef - coef, 0.1 if model.family.scale_is_known else 1e-10 * working.predictor_squares
         gain = abs(float(change @ (mode.gram @ change))) + penalty.of(change)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.special import digamma, gammaln
@@ -17,41 +16,24 @@ class Saturated:
     """lₛ(φ), the log likelihood where μ = y. Any fit's log likelihood is lₛ(φ) − deviance/(2φ)."""
 
     family: Family
-    outcome: Outcome
+    n: int  # the rows whose weight is not zero
+    constant: float  # the part that is free of φ
+    weights: FloatArray  # for the gamma family, the distinct ones
+    counts: FloatArray  # and how often each occurs
 
-    @cached_property
-    def n(self) -> int:
-        """The number of rows whose weight is not zero."""
-        return int(np.count_nonzero(self.outcome.weights))
-
-    @cached_property
-    def _counted(self) -> Outcome:
-        return self.outcome if self.n == len(self.outcome.y) else self.outcome.take(self.outcome.weights > 0)
-
-    @cached_property
-    def _distinct_weights(self) -> tuple[FloatArray, np.ndarray]:
-        return np.unique(self._counted.weights, return_counts=True)
-
-    @cached_property
-    def _constant(self) -> float:
-        family, rows = self.family, self._counted
-        if family.scale_is_known:
-            return float(family.log_density(rows, rows.y, 1.0).sum())
-        if isinstance(family, Gamma):
-            return -float(np.log(rows.y).sum())
-        if family.has_likelihood and not isinstance(family, Gaussian | InverseGaussian):
-            raise NotImplementedError(f"How the {family.name} likelihood depends on its scale is not written here.")
-        jacobian = -1.5 * np.log(rows.y).sum() if isinstance(family, InverseGaussian) else 0
-        normaliser = self.n * math.log(2 * math.pi) if family.has_likelihood else 0
-        return float(np.log(rows.weights).sum() - normaliser) / 2 + float(jacobian)
+    @staticmethod
+    def of(family: Family, outcome: Outcome) -> "Saturated":
+        n = outcome.count()
+        rows = outcome if n == len(outcome.y) else outcome.take(outcome.weights > 0)
+        weights, counts = np.unique(rows.weights if isinstance(family, Gamma) else [], return_counts=True)
+        return Saturated(family, n, _constant(family, rows) if n else 0.0, weights, counts.astype(float))
 
     def log_likelihood(self, scale: float) -> float:
         """For a quasi family, the extended quasi-likelihood."""
         if isinstance(self.family, Gamma):
-            weights, counts = self._distinct_weights
-            shape = weights / scale
-            return self._constant + float(counts @ (shape * np.log(shape) - shape - gammaln(shape)))
-        return self._constant - self.n * math.log(scale) / 2
+            shape = self.weights / scale
+            return self.constant + float(self.counts @ (shape * np.log(shape) - shape - gammaln(shape)))
+        return self.constant - self.n * math.log(scale) / 2
 
     def best_scale(self, penalised_deviance: float, integrated: int) -> float:
         """The φ that maximises the marginal likelihood, with `integrated` flat coefficients integrated out."""
@@ -59,13 +41,24 @@ class Saturated:
             return 1.0
         scale = max(penalised_deviance / (self.n - integrated), 1e-300)
         if isinstance(self.family, Gamma) and scale > 1e-8:  # below that, the gamma is normal
-            weights, counts = self._distinct_weights
             for _ in range(50):
-                shape = weights / scale
+                shape = self.weights / scale
                 scale = penalised_deviance / (
-                    2 * float(counts @ (shape * (np.log(shape) - digamma(shape)))) - integrated
+                    2 * float(self.counts @ (shape * (np.log(shape) - digamma(shape)))) - integrated
                 )
         return scale
+
+
+def _constant(family: Family, rows: Outcome) -> float:
+    if family.scale_is_known:
+        return float(family.log_density(rows, rows.y, 1.0).sum())
+    if isinstance(family, Gamma):
+        return -float(np.log(rows.y).sum())
+    if family.has_likelihood and not isinstance(family, Gaussian | InverseGaussian):
+        raise NotImplementedError(f"How the {family.name} likelihood depends on its scale is not written here.")
+    jacobian = -1.5 * np.log(rows.y).sum() if isinstance(family, InverseGaussian) else 0
+    normaliser = len(rows.y) * math.log(2 * math.pi) if family.has_likelihood else 0
+    return float(np.log(rows.weights).sum() - normaliser) / 2 + float(jacobian)
 
 
 def pearson_sums(family: Family, outcome: Outcome, working: Working) -> tuple[float, float]:

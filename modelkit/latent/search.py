@@ -11,13 +11,13 @@ import numpy as np
 from modelkit.errors import ModelError
 from modelkit.latent.gcv import GcvCriterion
 from modelkit.latent.laplace import Laplace
-from modelkit.latent.model import LatentModel, Mode, Quadratic, find_mode
+from modelkit.latent.model import LatentSums, Mode, Quadratic, find_mode
 from modelkit.latent.scan import dips
 from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.newton import minimise
 
 Point: TypeAlias = Laplace | GcvCriterion
-Criterion: TypeAlias = Callable[[LatentModel, Mode], Point]
+Criterion: TypeAlias = Callable[[LatentSums, Mode], Point]
 
 CRITERIA: dict[str, Criterion] = {"REML": Laplace, "ML": partial(Laplace, restricted=False), "GCV": GcvCriterion}
 MOST_WORKING_MODELS = 8
@@ -49,14 +49,14 @@ def _descend(
     return Choice(end.point, end.converged, path)
 
 
-def search(model: LatentModel, method: str = "REML", start: Mode | None = None, scan: bool = True) -> Choice:
+def search(model: LatentSums, method: str = "REML", start: Mode | None = None, scan: bool = True) -> Choice:
     """The lowest minimum of the criterion. `start` may be the mode of a model that differs only a little."""
     found = minima(model, method, start, scan)
     usual = next(choice for choice in found if not choice.by_scan)
     return replace(found[0], by_scan=usual.point.value - found[0].point.value > WORTH_A_NOTE)
 
 
-def minima(model: LatentModel, method: str = "REML", start: Mode | None = None, scan: bool = True) -> list[Choice]:
+def minima(model: LatentSums, method: str = "REML", start: Mode | None = None, scan: bool = True) -> list[Choice]:
     """The local minima that Newton's method finds from its start and from the dips of a scan, the lowest first."""
     criterion = CRITERIA[method]
     if model.is_linear:
@@ -115,7 +115,7 @@ def settle_zeros(point: Point) -> tuple[Point, BoolArray]:
     return point, at_zero
 
 
-def first_quadratic(model: LatentModel) -> Quadratic:
+def first_quadratic(model: LatentSums) -> Quadratic:
     """The deviance of a linear model, about a first fit; or else the working model at means near the data."""
     if model.is_linear:
         about_zero = model.least_squares()
@@ -130,7 +130,7 @@ def first_quadratic(model: LatentModel) -> Quadratic:
 class _Landscape:
     """The criterion for a quadratic deviance."""
 
-    model: LatentModel
+    model: LatentSums
     criterion: Criterion
     quadratic: Quadratic
     tolerance: float
@@ -168,7 +168,7 @@ class _Landscape:
         return found
 
 
-def _linear_minima(model: LatentModel, criterion: Criterion, scan: bool) -> list[Choice]:
+def _linear_minima(model: LatentSums, criterion: Criterion, scan: bool) -> list[Choice]:
     quadratic, start = first_quadratic(model), None
     for _ in range(3):
         landscape = _Landscape(model, criterion, quadratic, tolerance=1e-10)
@@ -182,7 +182,7 @@ def _linear_minima(model: LatentModel, criterion: Criterion, scan: bool) -> list
 
 
 def _working_search(
-    model: LatentModel, criterion: Criterion, quadratic: Quadratic
+    model: LatentSums, criterion: Criterion, quadratic: Quadratic
 ) -> tuple[FloatArray, FloatArray | None]:
     """A start near the answer, for one pass over the rows a step: choose θ anew for each working linear model."""
     theta, coef, deviance = model.layout.search_range(quadratic.gram)[0], None, np.inf

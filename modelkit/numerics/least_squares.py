@@ -19,7 +19,7 @@ from modelkit.errors import ModelError
 from modelkit.numerics.aliasing import drop_aliased, latest_columns, triangular_inverse
 from modelkit.numerics.arrays import BoolArray, FloatArray, require_memory, row_blocks
 from modelkit.numerics.covariance import Covariance
-from modelkit.numerics.model_matrix import CrossProducts, ModelMatrix, RowBlock
+from modelkit.numerics.model_matrix import CrossProducts, MatrixShape, ModelMatrix, RowBlock
 
 SMALL_PROBLEM = 2e6  # n·p², below which QR costs next to nothing
 LARGEST_INFLATION = 1e6  # the variance inflation factor up to which cross-products are used
@@ -94,8 +94,7 @@ class Passes(Protocol):
     """All that the solver asks of the rows, wherever they are."""
 
     @property
-    def matrix(self) -> ModelMatrix:
-        """For its shape and its shift alone."""
+    def matrix(self) -> MatrixShape: ...
 
     def sums(self) -> Sums: ...
 
@@ -179,7 +178,7 @@ def factorise(passes: Passes, products: CrossProducts | None) -> LeastSquares:
     return _solve(passes, None if products is None else Sums(products, np.zeros(passes.matrix.p), 1.0))
 
 
-def uncentre(centred: LeastSquares, matrix: ModelMatrix, centre: float = 0.0) -> LeastSquares:
+def uncentre(centred: LeastSquares, matrix: MatrixShape, centre: float = 0.0) -> LeastSquares:
     """Move a solution back to the original origin, which changes only the intercept. `centre` was taken from y."""
     if not matrix.intercept:
         return centred
@@ -194,25 +193,25 @@ def uncentre(centred: LeastSquares, matrix: ModelMatrix, centre: float = 0.0) ->
     return LeastSquares(coef, centred.aliased, unscaled, null_space, centred.log_det, effects, centre, rounding)
 
 
-def is_small(matrix: ModelMatrix) -> bool:
+def is_small(matrix: MatrixShape) -> bool:
     """Whether the solver goes straight to QR, and so has no use for cross-products."""
     return matrix.n * (matrix.p + 1) ** 2 < SMALL_PROBLEM and _factor_to_sweep(matrix) is None
 
 
-def require_room(matrix: ModelMatrix) -> None:
+def require_room(matrix: MatrixShape) -> None:
     """Refuse a matrix whose factorisation cannot fit in memory."""
     swept = _factor_to_sweep(matrix)
     others = matrix.p - (0 if swept is None else len(matrix.cells[swept].columns))
     require_memory(5 * matrix.p * others, f"A fit with {matrix.p:,} columns", "Use fewer terms or merge rare levels.")
 
 
-def _factor_to_sweep(matrix: ModelMatrix) -> int | None:
+def _factor_to_sweep(matrix: MatrixShape) -> int | None:
     """The position of the largest factor that is worth sweeping out, if there is one."""
     large = [i for i, cells in enumerate(matrix.cells) if len(cells.columns) >= MANY_LEVELS and cells.is_orthogonal]
     return max(large, key=lambda i: len(matrix.cells[i].columns), default=None)
 
 
-def _other_columns(matrix: ModelMatrix, factor: int) -> BoolArray:
+def _other_columns(matrix: MatrixShape, factor: int) -> BoolArray:
     others = np.ones(matrix.p, dtype=bool)
     others[matrix.cells[factor].columns] = False
     return others
@@ -236,7 +235,7 @@ def _bordered(gram: FloatArray, xy: FloatArray, yy: float) -> FloatArray:
     return np.vstack([np.column_stack([gram, xy]), np.append(xy, yy)])
 
 
-def _sizes(matrix: ModelMatrix, squares: FloatArray) -> FloatArray:
+def _sizes(matrix: MatrixShape, squares: FloatArray) -> FloatArray:
     """The norms of X's columns before centring, to within a factor of √2, from the sums of squares of centred [X y]."""
     if not np.isfinite(squares).all():
         raise ModelError("The values are too large to be squared (beyond 1e150). Rescale the columns.")

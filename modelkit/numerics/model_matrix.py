@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import add
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -94,8 +94,8 @@ def _product(left: FloatArray | None, right: FloatArray | None) -> FloatArray | 
 
 
 @dataclass(frozen=True)
-class ModelMatrix:
-    """An n-by-p matrix X of numeric columns and coded factors.
+class MatrixShape:
+    """The size, the columns and the origin of a matrix X, whose `numbers` and `cells` need not hold all its rows.
 
     If the first column is the intercept, arithmetic runs on the centred matrix X − 1·shift', which spans the same
     space and keeps its digits when a predictor lies far from zero.
@@ -107,11 +107,6 @@ class ModelMatrix:
     cells: tuple[Cells, ...] = ()
     intercept: bool = False
     origin: FloatArray | None = None  # the shift, if it is not to be found from these rows
-
-    @staticmethod
-    def from_array(values: FloatArray, intercept: bool = False) -> "ModelMatrix":
-        n, p = values.shape
-        return ModelMatrix(n, p, (Numbers(np.arange(p), values),), (), intercept)
 
     @cached_property
     def shift(self) -> FloatArray:
@@ -130,16 +125,7 @@ class ModelMatrix:
     def _numeric_columns(self) -> IntArray:
         return np.concatenate([part.columns for part in self.numbers] or [np.arange(0)])
 
-    def take(self, rows: Selection) -> "ModelMatrix":
-        """Some of the rows."""
-        numbers = tuple(Numbers(part.columns, part.values[rows]) for part in self.numbers)
-        n = len(range(self.n)[rows]) if isinstance(rows, slice) else len(np.arange(self.n)[rows])
-        shared: dict[int, IntArray] = {}  # terms on the same factor keep one array of codes between them
-        cells = [(id(part.codes), part.take(rows)) for part in self.cells]
-        taken = tuple(replace(part, codes=shared.setdefault(key, part.codes)) for key, part in cells)
-        return replace(self, n=n, numbers=numbers, cells=taken)
-
-    def select(self, keep: BoolArray) -> "ModelMatrix":
+    def select(self, keep: BoolArray) -> Self:
         """The columns where `keep` is true."""
         position = np.cumsum(keep) - 1
         numbers = tuple(
@@ -154,11 +140,45 @@ class ModelMatrix:
         )
         intercept = self.intercept and bool(keep[0])
         origin = self.origin[keep] if intercept and self.origin is not None else None
-        return ModelMatrix(self.n, int(keep.sum()), numbers, cells, intercept, origin)
+        return replace(self, p=int(keep.sum()), numbers=numbers, cells=cells, intercept=intercept, origin=origin)
 
-    def constant(self) -> "ModelMatrix":
+    def constant(self) -> Self:
         """The matrix of an intercept alone, on the same rows."""
-        return ModelMatrix.from_array(np.broadcast_to(1.0, (self.n, 1)), intercept=True)
+        ones = Numbers(np.arange(1), np.broadcast_to(1.0, (self.n, 1)))
+        return replace(self, p=1, numbers=(ones,), cells=(), intercept=True, origin=None)
+
+    def to_centred(self, coef: FloatArray) -> FloatArray:
+        """The coefficients of the centred matrix that give X·coef. The large numbers cancel here, not in each row."""
+        centred = np.array(coef, dtype=float)
+        if self.intercept:
+            centred[0] += self.shift @ coef
+        return centred
+
+    def from_centred(self, centred: FloatArray) -> FloatArray:
+        """The inverse of `to_centred`."""
+        coef = centred.copy()
+        if self.intercept:
+            coef[0] -= self.shift @ centred
+        return coef
+
+
+@dataclass(frozen=True)
+class ModelMatrix(MatrixShape):
+    """An n-by-p matrix X of numeric columns and coded factors, with all its rows."""
+
+    @staticmethod
+    def from_array(values: FloatArray, intercept: bool = False) -> "ModelMatrix":
+        n, p = values.shape
+        return ModelMatrix(n, p, (Numbers(np.arange(p), values),), (), intercept)
+
+    def take(self, rows: Selection) -> "ModelMatrix":
+        """Some of the rows."""
+        numbers = tuple(Numbers(part.columns, part.values[rows]) for part in self.numbers)
+        n = len(range(self.n)[rows]) if isinstance(rows, slice) else len(np.arange(self.n)[rows])
+        shared: dict[int, IntArray] = {}  # terms on the same factor keep one array of codes between them
+        cells = [(id(part.codes), part.take(rows)) for part in self.cells]
+        taken = tuple(replace(part, codes=shared.setdefault(key, part.codes)) for key, part in cells)
+        return replace(self, n=n, numbers=numbers, cells=taken)
 
     def with_column(self, values: FloatArray) -> "ModelMatrix":
         """The matrix with one more column at its end."""
@@ -204,20 +224,6 @@ class ModelMatrix:
             np.subtract(part.values[rows], self.shift[part.columns], out=numbers[:, start:stop])
             start = stop
         return RowBlock(self, rows, numbers, tuple(cells.take(rows) for cells in self.cells))
-
-    def to_centred(self, coef: FloatArray) -> FloatArray:
-        """The coefficients of the centred matrix that give X·coef. The large numbers cancel here, not in each row."""
-        centred = np.array(coef, dtype=float)
-        if self.intercept:
-            centred[0] += self.shift @ coef
-        return centred
-
-    def from_centred(self, centred: FloatArray) -> FloatArray:
-        """The inverse of `to_centred`."""
-        coef = centred.copy()
-        if self.intercept:
-            coef[0] -= self.shift @ centred
-        return coef
 
     def __matmul__(self, coef: FloatArray) -> FloatArray:
         """X times a vector or a matrix."""
@@ -328,7 +334,7 @@ class CrossProducts:
         by_cell = tuple(map(add, self.by_cell, other.by_cell))
         return CrossProducts(self.among_numbers + other.among_numbers, by_cell, tables)
 
-    def written_out(self, matrix: ModelMatrix, apart: int | None = None) -> tuple[FloatArray, FloatArray]:
+    def written_out(self, matrix: MatrixShape, apart: int | None = None) -> tuple[FloatArray, FloatArray]:
         """X'WX without the factor at the position `apart`, and Z'WX for that factor's columns Z, if any."""
         inside = {i: cells for i, cells in enumerate(matrix.cells) if i != apart}
         columns = np.sort(np.concatenate([matrix._numeric_columns, *(cells.columns for cells in inside.values())]))

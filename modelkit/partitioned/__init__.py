@@ -5,7 +5,6 @@ added up. Only this file is imported with modelkit, and it does not import Dask.
 """
 
 import sys
-from typing import Any, cast
 
 from modelkit.formula.design import Design
 from modelkit.formula.terms import Formula
@@ -18,17 +17,19 @@ def is_dask(data: object) -> bool:
     return module is not None and isinstance(data, module.DataFrame)
 
 
-def header(data: Any) -> object:
+def header(data: object) -> object:
     """A Dask DataFrame's columns with no rows; any other data as it is."""
-    return data._meta if is_dask(data) else data
+    if not is_dask(data):
+        return data
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(data)
 
 
 def prepare(estimator: Estimator, formula: Formula, data: object) -> tuple[Estimator, Design]:
-    """As `Estimator.prepare_design`. What comes back stands in for a Design, and refuses whatever needs the rows."""
+    """As `Estimator.prepare_design`. The rows stay where they are."""
     from modelkit.partitioned.design import PartitionedDesign
     from modelkit.partitioned.estimators import recipe_for
     from modelkit.partitioned.storage import PartitionedStorage
 
-    return estimator, cast(
-        Design, PartitionedDesign.build(recipe_for(estimator, formula, data), data, PartitionedStorage())
-    )
+    return estimator, PartitionedDesign.build(recipe_for(estimator, formula, data), data, PartitionedStorage()).of_fit

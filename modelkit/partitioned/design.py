@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, reduce
 from itertools import accumulate
 from operator import methodcaller
-from typing import Any, ClassVar, TypeVar, cast
+from typing import Any, ClassVar, NoReturn, Self, TypeVar, cast
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
@@ -17,12 +18,12 @@ from modelkit.formula.factor import Factor
 from modelkit.formula.frame import Frame
 from modelkit.formula.recipe import Recipe
 from modelkit.formula.terms import Formula
-from modelkit.numerics.arrays import BoolArray, FloatArray
+from modelkit.numerics.arrays import BoolArray
 from modelkit.numerics.least_squares import LeastSquares, Regression, Sums, Swept, Triangle, solve
-from modelkit.numerics.model_matrix import ModelMatrix
+from modelkit.numerics.model_matrix import MatrixShape, ModelMatrix
 from modelkit.partitioned.census import take_census
 from modelkit.partitioned.learning import learn
-from modelkit.partitioned.passes import Partitions, StandIn, needs_memory
+from modelkit.partitioned.passes import Partitions, needs_memory
 from modelkit.results.storage import Storage
 
 Total = TypeVar("Total")
@@ -79,6 +80,9 @@ class Reader:
             start=span.start if span else 0,
         )
 
+    def then(self, change: Callable[[ModelMatrix], ModelMatrix]) -> "Reader":
+        return replace(self, changes=(*self.changes, change))
+
     def _changed(self, matrix: ModelMatrix) -> ModelMatrix:
         return reduce(lambda before, change: change(before), self.changes, matrix)
 
@@ -92,49 +96,35 @@ def _with_levels(value: Any, like: Any) -> Any:
     return value.recoded(like.levels) if isinstance(like, Factor) else value
 
 
-@dataclass(frozen=True, eq=False)
-class PartitionedMatrix(StandIn):
-    """A model matrix's shape and origin, and passes over its rows."""
+def _needs_rows(*_: object) -> NoReturn:
+    raise needs_memory("This")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PartitionedMatrix(MatrixShape):
+    """A model matrix's shape, and passes over its rows. Its `numbers` and `cells` are the skeleton's."""
 
     partitions: Partitions
     spans: Mapping[int, range] | None  # of the partitions that have complete rows, if the census was of these
     reader: Reader
 
-    _stands_for = ModelMatrix
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("p", "intercept", "shift", "cells", "_numeric_columns", "to_centred", "from_centred"):
-            return getattr(self.reader.example.matrix, name)
-        return super().__getattr__(name)
-
-    def __matmul__(self, coef: FloatArray) -> FloatArray:
-        raise needs_memory("This")
-
-    @property
-    def n(self) -> int:
-        return self.reader.n
+    __matmul__ = _needs_rows
 
     def add_up(self, work: Callable[[Part], Total]) -> Total:
         """One pass."""
         reader = self.reader
 
-        def of_partition(rows: pd.DataFrame, span: range | None = None) -> Any:
+        def of_partition(rows: pd.DataFrame, span: range | None = None) -> Total | None:
             part = reader(rows, span)
             return None if part is None else work(part)
 
-        return cast(Total, self.partitions.add_up(of_partition, self.spans))
+        return self.partitions.add_up(of_partition, self.spans)
 
-    def select(self, keep: BoolArray) -> "PartitionedMatrix":
-        return self._changed(methodcaller("select", keep))
+    def select(self, keep: BoolArray) -> Self:
+        return replace(super().select(keep), reader=self.reader.then(methodcaller("select", keep)))
 
-    def constant(self) -> "PartitionedMatrix":
-        return self._changed(ModelMatrix.constant)
-
-    def _changed(self, change: Callable[[ModelMatrix], ModelMatrix]) -> "PartitionedMatrix":
-        return replace(self, reader=replace(self.reader, changes=(*self.reader.changes, change)))
-
-    def column_squares(self) -> FloatArray:
-        return self.add_up(lambda part: part.matrix.column_squares())
+    def constant(self) -> Self:
+        return replace(super().constant(), reader=self.reader.then(ModelMatrix.constant))
 
     def least_squares(self) -> LeastSquares:
         """The response on these columns."""
@@ -150,33 +140,28 @@ class PartitionedMatrix(StandIn):
 class PartitionedPasses:
     """The solver's passes, as sums of those over each partition."""
 
-    rows: PartitionedMatrix
+    matrix: PartitionedMatrix
     regression: Callable[[Part], Regression]
-    keep: tuple[BoolArray, ...] = ()
-
-    @property
-    def matrix(self) -> ModelMatrix:
-        return cast(ModelMatrix, reduce(PartitionedMatrix.select, self.keep, self.rows))
-
-    def _add_up(self, work: Callable[[Regression], Total]) -> Total:
-        regression, keep = self.regression, self.keep
-        return self.rows.add_up(lambda part: work(reduce(Regression.select, keep, regression(part))))
 
     def sums(self) -> Sums:
-        return self._add_up(Regression.sums)
+        regression = self.regression
+        return self.matrix.add_up(lambda part: regression(part).sums())
 
     def triangle(self, swept: Swept | None = None) -> Triangle:
-        return self._add_up(lambda regression: regression.triangle(swept))
+        regression = self.regression
+        return self.matrix.add_up(lambda part: regression(part).triangle(swept))
 
     def select(self, keep: BoolArray) -> "PartitionedPasses":
-        return replace(self, keep=(*self.keep, keep))
+        regression = self.regression
+        shape = MatrixShape.select(self.matrix, keep)  # the parts keep all columns, since the weights may need them
+        return PartitionedPasses(shape, lambda part: regression(part).select(keep))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class PartitionedDesign(StandIn, Headings):
+class PartitionedDesign(Headings):
     """What a Design knows of its columns and its counts."""
 
-    source: Any  # the Dask DataFrame
+    source: dd.DataFrame
     recipe: Recipe
     layout: Layout
     matrix: PartitionedMatrix
@@ -185,10 +170,14 @@ class PartitionedDesign(StandIn, Headings):
     warnings: tuple[str, ...]
     storage: Storage = field()
 
-    _stands_for = Design
+    # What only a design in memory has. Functions of fits refuse before they come here, and name themselves.
+    data = kept = index = positions = variables = inputs = memories = property(_needs_rows)
+    X = y = y_less_offset = response = offset = weights = groups = property(_needs_rows)
+    basis = new_rows = plus_offset = relearn = spanned = spread = take = _needs_rows
+    with_response = without_unused_columns = _needs_rows
 
     @staticmethod
-    def build(recipe: Recipe, data: Any, storage: Storage) -> "PartitionedDesign":
+    def build(recipe: Recipe, data: dd.DataFrame, storage: Storage) -> "PartitionedDesign":
         partitions = Partitions.of(data, recipe.column_names())
         with collect_warnings() as warnings:
             census, design = take_census(recipe, learn(recipe, data), partitions)
@@ -200,11 +189,12 @@ class PartitionedDesign(StandIn, Headings):
         matrix = design.layout.fill(design.variables, design.n, n)
         matrix = replace(matrix, origin=matrix.shift)
         skeleton = replace(Part(**{each.name: getattr(design, each.name) for each in fields(design)}), matrix=matrix)
+        shape = n, matrix.p, matrix.numbers, matrix.cells, matrix.intercept, matrix.origin
         return PartitionedDesign(
             source=data.copy(),
             recipe=recipe,
             layout=design.layout,
-            matrix=PartitionedMatrix(partitions, spans, Reader(skeleton, n)),
+            matrix=PartitionedMatrix(*shape, partitions=partitions, spans=spans, reader=Reader(skeleton, n)),
             nobs=census.nobs,
             n_dropped=census.rows - n,
             warnings=tuple(dict.fromkeys([*warnings, *design.warnings])),
@@ -213,6 +203,11 @@ class PartitionedDesign(StandIn, Headings):
 
     def __repr__(self) -> str:
         return f"<Design {self.formula}: {self.n} rows of a Dask DataFrame, {self.matrix.p} columns>"
+
+    @property
+    def of_fit(self) -> Design:
+        """Itself. A fit declares a `Design`, which is what plug-ins get, and reaches these rows through `storage`."""
+        return cast(Design, self)
 
     @property
     def used_columns(self) -> set[str]:

@@ -1,7 +1,9 @@
 """Which models can be fitted to a Dask DataFrame."""
 
 import pkgutil
-from typing import Any
+
+import dask.dataframe as dd
+from dask.dataframe.utils import make_meta
 
 from modelkit.errors import ModelError
 from modelkit.formula.frame import Frame
@@ -21,7 +23,7 @@ _FITTERS = {
 }
 
 
-def recipe_for(estimator: Estimator, formula: Formula, data: Any) -> Recipe:
+def recipe_for(estimator: Estimator, formula: Formula, data: dd.DataFrame) -> Recipe:
     """The recipe, unless the model needs the rows in memory. Nothing is read before the refusal."""
     if type(estimator).__module__ not in _FITTERS:
         raise ModelError(f"{needs_memory(estimator.name)} Only lm, aov, glm and gam fit it as it is.")
@@ -37,8 +39,8 @@ def recipe_for(estimator: Estimator, formula: Formula, data: Any) -> Recipe:
             raise ModelError(
                 f"With a Dask DataFrame, {name} must be a column's name. Add the column with data.assign(), first."
             )
-    return make_recipe(estimator, formula, Frame.of(data._meta))
+    return make_recipe(estimator, formula, Frame.of(make_meta(data)))
 
 
-def fitter(estimator: Estimator, design: PartitionedDesign) -> Any:
+def fitter(estimator: Estimator, design: PartitionedDesign) -> object:
     return pkgutil.resolve_name(f"modelkit.partitioned.{_FITTERS[type(estimator).__module__]}")(estimator, design)

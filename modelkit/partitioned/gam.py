@@ -1,19 +1,19 @@
 """gam with spline terms. A linear one reads the data a fixed number of times; others once more for each iteration."""
 
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from modelkit.errors import ModelError, listing
 from modelkit.estimators.gam.checks import Evidence, gather_evidence, warn_of_problems
 from modelkit.estimators.gam.estimator import AdditiveModel
 from modelkit.estimators.gam.results import GamResults, adjusted_rsquared, deviations, share_of_llf
 from modelkit.estimators.gam.smoothing import estimate
-from modelkit.families.family import Outcome, make_family
-from modelkit.formula.design import Design
+from modelkit.families.family import OutcomeTotals, make_family
 from modelkit.formula.terms import Formula
 from modelkit.partitioned.design import PartitionedDesign
 from modelkit.partitioned.latent import PartitionedModel
-from modelkit.partitioned.likelihood import PartitionedProblem
+from modelkit.partitioned.likelihood import PartitionedScoring
 from modelkit.partitioned.passes import needs_memory
 from modelkit.partitioned.splines import learn_structure
 from modelkit.partitioned.summaries import Moments
@@ -36,17 +36,16 @@ def check_model(gam: AdditiveModel, formula: Formula) -> None:
 
 def fit_gam(estimator: AdditiveModel, design: PartitionedDesign) -> GamResults:
     family = make_family(estimator.family, estimator.link)
-    problem = PartitionedProblem.of(design, family)
-    outcome = problem.outcome
+    problem = PartitionedScoring.of(design, family)
     structure, rough = learn_structure(design, estimator.specs(design.formula), family)
-    model = PartitionedModel.of(structure, design.matrix, family, outcome)
+    model = PartitionedModel(family, structure, design.matrix)
     notes = [f"The knots of {listing(rough)} lie at approximate quantiles of the data."] if rough else []
-    if family.name == "gamma" and (weights := model.saturated.weights) and not weights.is_exact:
+    if family.name == "gamma" and not model.saturated_sums[1].is_exact:
         notes.append("The part of the gamma likelihood that depends on the weights alone is approximate.")
-    fit, _, searched = estimate(cast(Design, design), estimator, structure, model, estimator.method, tuple(notes))
-    figures = design.storage.add_up(fit, partial(_figures, outcome, design.skeleton.inputs))
+    fit, _, searched = estimate(design.of_fit, estimator, structure, model, estimator.method, tuple(notes))
+    remember(fit.response, scoring=replace(problem, family=fit.family))  # which may have found its θ
+    figures = design.storage.add_up(fit, partial(_figures, problem.whole, design.skeleton.inputs))
     total, left = (moments.squares / moments.weight for moments in figures.spreads)
-    remember(fit.response, problem=problem)
     remember(fit, llf=figures.llf, rsquared_adj=adjusted_rsquared(fit, total * (len(set(figures.ends)) > 1), left))
     if design.skeleton.offset is None:  # otherwise it takes a fit of its own
         remember(fit, null_deviance=figures.null_deviance)
@@ -62,13 +61,13 @@ class _Figures(NamedTuple):
     ends: list[float]  # of the response, in each partition
 
 
-def _figures(whole: Outcome, extremes: Inputs, fit: GamResults) -> _Figures:
+def _figures(whole: OutcomeTotals, extremes: Inputs, fit: GamResults) -> _Figures:
     response = fit.response
     y = response.observed[response.counted]
     return _Figures(
         gather_evidence(fit, response.working, extremes),
         share_of_llf(fit, whole) if len(y) else 0.0,
-        plain_null_deviance(response.problem, whole.mean()),
-        tuple(map(Moments.of, deviations(response, whole.mean()))),
+        plain_null_deviance(response.problem, whole.mean),
+        tuple(map(Moments.of, deviations(response, whole.mean))),
         [y.min(), y.max()] if len(y) else [],
     )

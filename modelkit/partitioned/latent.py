@@ -3,22 +3,20 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NoReturn, TypeVar
-
-import numpy as np
+from typing import NamedTuple, TypeVar
 
 from modelkit.estimators.gam.structure import Structure
-from modelkit.families.family import Family, Gamma, Outcome
-from modelkit.families.irls import Working
+from modelkit.families.family import Family
+from modelkit.families.irls import Evaluation, Working
 from modelkit.latent.blocks import BlockDesign
 from modelkit.latent.columns import Columns
 from modelkit.latent.layout import LatentLayout
-from modelkit.latent.model import LatentModel, Quadratic
+from modelkit.latent.model import LatentModel, LatentSums, Quadratic
 from modelkit.latent.scale import Saturated
 from modelkit.numerics.arrays import FloatArray, row_blocks
 from modelkit.partitioned.design import Part, PartitionedMatrix
 from modelkit.partitioned.likelihood import outcome_of
-from modelkit.partitioned.passes import StandIn, needs_memory, plus
+from modelkit.partitioned.passes import plus
 from modelkit.partitioned.summaries import Tally
 from modelkit.smooths.term import Inputs, Term
 
@@ -42,91 +40,56 @@ def block_designs(
     return [part.matrix.take(rows) @ transform, *of_terms]
 
 
-class _Columns(Columns):
-    """The layout of the columns. Whatever would read their rows is refused."""
-
-    def __init__(self, layout: LatentLayout) -> None:
-        self.layout = layout
-
-    def __getattr__(self, name: str) -> NoReturn:
-        raise AttributeError(name) if name.startswith("__") else needs_memory("This")
-
-
-@dataclass(frozen=True)
-class _Working(Working):
+class _Linearised(NamedTuple):
     """The sums at x. Each partition can work its own rows out again from x."""
 
+    deviance: float
+    predictor_squares: float
     quadratic: Quadratic
-    squares: float
-
-    @property
-    def predictor_squares(self) -> float:
-        return self.squares
 
 
 @dataclass(frozen=True)
-class _Saturated(Saturated):
-    constant: float
-    weights: Tally | None  # for the gamma family
-
-    @cached_property
-    def n(self) -> int:
-        return self.outcome.count()
-
-    @cached_property
-    def _constant(self) -> float:
-        return self.constant
-
-    @cached_property
-    def _distinct_weights(self) -> tuple[FloatArray, np.ndarray]:
-        assert self.weights is not None
-        return self.weights.values, self.weights.counts
-
-
-@dataclass(frozen=True, kw_only=True)
-class PartitionedModel(LatentModel):
-    """Its columns and its outcome hold no rows, and each partition has its own offset."""
-
+class PartitionedModel(LatentSums):
     structure: Structure
     matrix: PartitionedMatrix
 
-    @staticmethod
-    def of(structure: Structure, matrix: PartitionedMatrix, family: Family, outcome: Outcome) -> "PartitionedModel":
-        return PartitionedModel(_Columns(structure.layout), family, outcome, structure=structure, matrix=matrix)
+    @property
+    def layout(self) -> LatentLayout:
+        return self.structure.layout
 
     def add_up(self, work: Callable[[LatentModel], Total]) -> Total:
         structure, family = self.structure, self.family
         return self.matrix.add_up(lambda part: reduce(plus, map(work, _models(structure, family, part))))
 
-    def add_up_at(self, working: Working, work: Callable[[LatentModel, Working], Total]) -> Total:
-        assert isinstance(working, _Working)
+    def add_up_at(self, working: Evaluation, work: Callable[[LatentModel, Working], Total]) -> Total:
+        assert isinstance(working, _Linearised)
         coef = working.quadratic.centre
         return self.add_up(lambda part: work(part, part.linearised(coef)))
 
     @cached_property
-    def saturated(self) -> _Saturated:
+    def saturated_sums(self) -> tuple[tuple[int, float], Tally]:
         family = self.family
 
-        def of_part(part: Part) -> tuple[float, Tally | None]:
-            outcome = outcome_of(part, family)
-            weights = Tally.of(outcome.weights[outcome.weights > 0]) if isinstance(family, Gamma) else None
-            return Saturated(family, outcome)._constant if outcome.count() else 0.0, weights
+        def of_part(part: Part) -> tuple[tuple[int, float], Tally]:
+            own = Saturated.of(family, outcome_of(part, family))
+            return (own.n, own.constant), Tally.of(own.weights.repeat(own.counts.astype(int)))
 
-        return _Saturated(family, self.outcome, *self.matrix.add_up(of_part))
+        return self.matrix.add_up(of_part)
 
-    def least_squares(self, centre: FloatArray | None = None) -> Quadratic:
-        return self.add_up(lambda part: part.least_squares(centre))
+    @property
+    def saturated(self) -> Saturated:
+        sums, weights = self.saturated_sums
+        return Saturated(self.family, *sums, weights.values, weights.counts)
 
-    def linearised(self, coef: FloatArray) -> _Working:
-        def of_part(part: LatentModel) -> tuple[float, Quadratic, float]:
+    def linearised(self, coef: FloatArray) -> _Linearised:
+        def of_part(part: LatentModel) -> _Linearised:
             at = part.linearised(coef)
-            return at.deviance, part.working_model(coef, at), at.predictor_squares
+            return _Linearised(at.deviance, at.predictor_squares, part.working_model(coef, at))
 
-        by_row: Any = StandIn()
-        return _Working(by_row, by_row, by_row, by_row, *self.add_up(of_part))
+        return self.add_up(of_part)
 
-    def working_model(self, coef: FloatArray, working: Working) -> Quadratic:
-        assert isinstance(working, _Working)
+    def working_model(self, coef: FloatArray, working: Evaluation) -> Quadratic:
+        assert isinstance(working, _Linearised)
         return working.quadratic
 
 
@@ -134,4 +97,4 @@ def _models(structure: Structure, family: Family, part: Part) -> Iterator[Latent
     outcome = outcome_of(part, family)
     for rows, inputs in in_blocks(part):
         columns = Columns(structure.layout, block_designs(structure.terms, structure.transform, part, rows, inputs))
-        yield LatentModel(columns, family, outcome.take(rows), None if part.offset is None else part.offset[rows])
+        yield LatentModel(family, columns, outcome.take(rows), None if part.offset is None else part.offset[rows])

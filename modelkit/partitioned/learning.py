@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.dataframe.utils import make_meta
@@ -45,7 +46,7 @@ class Learnt:
         return Evaluator(frame, self.functions, dict(self.memories))
 
 
-def learn(recipe: Recipe, data: Any) -> Learnt:
+def learn(recipe: Recipe, data: dd.DataFrame) -> Learnt:
     learnt = Learnt(recipe.functions, {}, Frame(pd.RangeIndex(0), {}))
     nodes = list(dict.fromkeys(part for node in recipe.expressions() for part in _evaluated(node)))
     for node in nodes:  # a missing column or function is explained before anything is read
@@ -91,7 +92,7 @@ def _evaluated(node: Node) -> Iterator[Node]:
         yield from _evaluated(child)
 
 
-def _learn_from_a_pass(learnt: Learnt, data: Any, calls: Sequence[Call], text: Sequence[str]) -> Learnt:
+def _learn_from_a_pass(learnt: Learnt, data: dd.DataFrame, calls: Sequence[Call], text: Sequence[str]) -> Learnt:
     partitions = Partitions.of(data, {*text, *(name for call in calls for name in names_in(call))})
     found = partitions.add_up(partial(_survey, learnt, calls, text))
     if found is None:
@@ -159,7 +160,7 @@ def _present(x: FloatArray) -> FloatArray:
     return x[~np.isnan(x)]
 
 
-def _add_up_values(data: Any, learnt: Learnt, node: Node, work: Callable[[FloatArray], Any]) -> Any:
+def _add_up_values(data: dd.DataFrame, learnt: Learnt, node: Node, work: Callable[[FloatArray], Any]) -> Any:
     def of_partition(rows: pd.DataFrame) -> Any:
         return work(_present(numbers(learnt.evaluator(rows).value(node)))) if len(rows) else None
 

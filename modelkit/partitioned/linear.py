@@ -1,12 +1,11 @@
 """lm and aov: a pass for the solution, and a pass for the residuals."""
 
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from modelkit.estimators.lm import LinearModel
-from modelkit.formula.design import Design
 from modelkit.numerics.least_squares import LeastSquares
 from modelkit.partitioned.design import Part, PartitionedDesign
 from modelkit.partitioned.summaries import Moments, Tally
@@ -25,7 +24,7 @@ class _Figures(NamedTuple):
 def fit_linear(estimator: LinearModel, design: PartitionedDesign) -> LinearResults:
     solution = design.matrix.least_squares()
     figures = design.matrix.add_up(partial(_figures, solution))
-    fit = estimator.conclude(cast(Design, design), solution, figures.rss, figures.squares)
+    fit = estimator.conclude(design.of_fit, solution, figures.rss, figures.squares)
     explained = figures.fitted.squares if design.formula.intercept else figures.fitted.about(0)
     remember(
         fit.response, explained=explained, log_weights=figures.log_weights, quartiles=figures.residuals.quartiles()

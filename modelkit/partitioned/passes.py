@@ -1,19 +1,20 @@
 """One pass over the partitions: work on each, and a tree of sums. All of modelkit's use of Dask's graphs is here."""
 
 import pickle
-import re
 import uuid
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from dask.dataframe.utils import make_meta
 
-from modelkit.errors import ModelError, collect_warnings, warn
+from modelkit.errors import ModelError, Notice, collect_warnings, warn
 from modelkit.numerics.threads import one_thread
 
 Total = TypeVar("Total")
@@ -26,19 +27,6 @@ def needs_memory(what: str) -> ModelError:
         f"{what} needs all rows in memory, and the data is a Dask DataFrame. Fit the model on data.compute(), or on a "
         "sample such as data.sample(frac=0.01).compute()."
     )
-
-
-class StandIn:
-    """Takes the place of a class that holds rows. What that class has, and this one does not, is refused."""
-
-    _stands_for: ClassVar[type] = np.ndarray
-
-    def __getattr__(self, name: str) -> Any:
-        exists = hasattr(self._stands_for, name) or name in getattr(self._stands_for, "__dataclass_fields__", ())
-        raise needs_memory("This") if exists and not name.startswith("__") else AttributeError(name)
-
-    def __array__(self, *options: object, **more: object) -> Any:
-        raise needs_memory("This")
 
 
 def plus(first: Any, second: Any) -> Any:
@@ -57,7 +45,7 @@ class _Report(NamedTuple):
     """A refusal travels as a value, so that the user gets the first partition's, and no worker's traceback."""
 
     summary: Any
-    warnings: dict[str, None]
+    warnings: dict[Notice, None]
     refusals: list[str]
 
 
@@ -65,10 +53,10 @@ class _Report(NamedTuple):
 class Partitions:
     """Some columns of a Dask DataFrame."""
 
-    frame: Any
+    frame: dd.DataFrame
 
     @staticmethod
-    def of(data: Any, names: Collection[str]) -> "Partitions":
+    def of(data: dd.DataFrame, names: Collection[str]) -> "Partitions":
         return Partitions(data[[column for column in data.columns if str(column) in names]])
 
     @cached_property
@@ -76,31 +64,29 @@ class Partitions:
         """Made once, since Dask may merge partitions while it optimises."""
         return list(self.frame.to_delayed())
 
-    def add_up(self, work: Callable[..., Total], arguments: Mapping[int, Any] | None = None) -> Total:
-        """The sum of `work(rows)` over the partitions; or of `work(rows, argument)` over those that have one.
+    def add_up(self, work: Callable[..., Total | None], spans: Mapping[int, range] | None = None) -> Total:
+        """The sum of `work(rows)` over the partitions; or of `work(rows, span)` over those that have one.
 
         The order of the sums is fixed, so the digits do not depend on the workers, or on whether one of them is lost.
         """
         shared = dask.delayed(_Work(work), traverse=False)
-        given = [(part,) for part in self._parts] if arguments is None else self._with(arguments)
-        tasks = [dask.delayed(_report)(shared, *items) for items in given]
+        given = enumerate([()] * len(self._parts)) if spans is None else ((j, (span,)) for j, span in spans.items())
+        tasks = [dask.delayed(_report)(shared, self._parts[j], *more) for j, more in given]
         while len(tasks) > 1:
             tasks = [dask.delayed(_added)(*tasks[i : i + FAN_IN]) for i in range(0, len(tasks), FAN_IN)]
         report = tasks[0].compute()
         for refusal in report.refusals:
-            has_count = re.search(r"\d rows?\b", refusal)
-            raise ModelError(refusal + " (Rows are counted in the first partition with the problem.)" * bool(has_count))
+            raise ModelError(refusal + " (This is from the first partition with the problem.)" * (len(self._parts) > 1))
         for message in report.warnings:
             warn(message)
         summary: Total = report.summary
         return summary
 
-    def _with(self, arguments: Mapping[int, Any]) -> Sequence[tuple[Any, ...]]:
-        return [(self._parts[position], argument) for position, argument in arguments.items()]
-
-    def map(self, work: Callable[[pd.DataFrame], Any], empty: "pd.Series[Any] | pd.DataFrame") -> Any:
+    def map(
+        self, work: Callable[[pd.DataFrame], Any], empty: "pd.Series[Any] | pd.DataFrame"
+    ) -> dd.Series | dd.DataFrame:
         """A lazy Series or frame, shaped like `empty`, of rows that `work` makes from each partition's."""
-        return self.frame.map_partitions(_Work(work), meta=empty.iloc[:0].set_axis(self.frame._meta.index))
+        return self.frame.map_partitions(_Work(work), meta=empty.iloc[:0].set_axis(make_meta(self.frame).index))
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,4 +129,4 @@ def _report(work: _Work, *arguments: Any) -> _Report:
 def _added(*reports: _Report) -> _Report:
     with np.errstate(all="ignore"):
         total: _Report = reduce(plus, reports)
-    return total._replace(refusals=total.refusals[:1])
+    return _Report(total.summary, total.warnings, total.refusals[:1])

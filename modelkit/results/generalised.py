@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from modelkit.errors import ModelError, collect_warnings
-from modelkit.families.family import Binomial, Family, NegativeBinomial, Outcome, Poisson
+from modelkit.families.family import Binomial, Family, NegativeBinomial, Outcome, OutcomeTotals, Poisson
 from modelkit.families.irls import Working, linearise
 from modelkit.families.links import IDENTITY
 from modelkit.families.outcome import read_outcome
 from modelkit.families.prediction import prediction_limits
-from modelkit.families.scoring import Problem
+from modelkit.families.scoring import Problem, Scoring
 from modelkit.formula.design import Rows
 from modelkit.numerics.arrays import FloatArray, row_blocks
 from modelkit.numerics.distributions import critical_value
@@ -38,7 +38,12 @@ class FamilyResponse(Response):
     @cached_property
     def problem(self) -> Problem:
         """The likelihood of the model matrix's coefficients."""
-        return Problem(self.family, self.outcome, self.design.matrix, self.design.offset)
+        return Problem(self.family, self.design.matrix, self.outcome, self.design.offset)
+
+    @cached_property
+    def scoring(self) -> Scoring:
+        """The same, wherever the rows are."""
+        return self.problem
 
     @property
     def observed(self) -> FloatArray:
@@ -115,13 +120,13 @@ class FamilyResponse(Response):
 
     def event_lines(self) -> list[str]:
         """For a summary: which level of a two-level response is the event."""
-        event = self.outcome.event
+        event = self.scoring.whole.event
         return [] if event is None else [f"The event is {self.design.response_name} = {event}."]
 
     def null_deviance(self, intercept: bool) -> float:
         """The deviance of the model with only the offset, and with the intercept if there is to be one."""
         if intercept and (self.design.formula.offsets or "offset" in self.design.recipe.inputs):
-            return _fitted_null_deviance(self.problem)
+            return _fitted_null_deviance(self.scoring)
         return plain_null_deviance(self.problem, self.outcome.mean() if intercept else None)
 
 
@@ -136,14 +141,12 @@ def is_binary(family: Family, outcome: Outcome) -> bool:
     return family.name == "binomial" and bool(((y == 0) | (y == 1)).all() and (weights == np.rint(weights)).all())
 
 
-def log_likelihood(
-    family: Family, outcome: Outcome, mu: FloatArray, deviance: float, whole: Outcome | None = None
-) -> float:
+def log_likelihood(family: Family, outcome: Outcome, mu: FloatArray, deviance: float, whole: OutcomeTotals) -> float:
     """As R's glm has it: an unknown dispersion is taken to be the mean deviance. NaN for a quasi family.
 
-    If the rows are a part of a `whole`, the deviance is that of the whole, and this is the part's share.
+    If the rows are a part of the `whole`, the deviance is that of the whole, and this is the part's share.
     """
-    rows = (whole or outcome).count() if family.name == "gaussian" else (whole or outcome).total_weight()
+    rows = whole.count if family.name == "gaussian" else whole.weight
     counts = outcome.weights > 0
     if not counts.all():
         outcome, mu = outcome.take(counts), mu[counts]
@@ -165,7 +168,7 @@ def plain_null_deviance(problem: Problem, mean: float | None) -> float:
 
 
 @np.errstate(all="ignore")
-def _fitted_null_deviance(problem: Problem) -> float:
+def _fitted_null_deviance(problem: Scoring) -> float:
     """The deviance with an intercept beside the offset, which takes a fit of its own."""
     try:
         return replace(problem, matrix=problem.matrix.constant()).maximise().deviance

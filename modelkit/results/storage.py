@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
-from modelkit.formula.design import Design
+from modelkit.formula.design import Design, Headings
 from modelkit.formula.frame import Frame
 from modelkit.formula.terms import Formula
 from modelkit.numerics.arrays import BoolArray
@@ -39,7 +39,7 @@ class Storage:
     def require_rows(self, purpose: str) -> None:
         """Refuse, unless all rows are at hand at once."""
 
-    def fit(self, estimator: Estimator, design: Design) -> Any:
+    def fit(self, estimator: Estimator, design: Design) -> object:
         return estimator.fit(design)
 
     def prepare(self, design: Design, estimator: Estimator, formula: Formula, data: object) -> tuple[Estimator, Design]:
@@ -74,7 +74,7 @@ class Storage:
 _IN_MEMORY = Storage()
 
 
-def storage_of(*designs: Design) -> Storage:
+def storage_of(*designs: Headings) -> Storage:
     return next((design.storage for design in designs if design.storage), _IN_MEMORY)
 
 

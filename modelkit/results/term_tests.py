@@ -8,7 +8,7 @@ import numpy as np
 
 from modelkit.errors import warn
 from modelkit.formula.columns import INTERCEPT
-from modelkit.formula.design import Design
+from modelkit.formula.design import Design, Headings
 from modelkit.numerics.arrays import BoolArray
 from modelkit.results.base import refit
 from modelkit.results.hypotheses import SingularCovariance, WaldTest, columns_test, wald
@@ -16,7 +16,7 @@ from modelkit.results.parameters import Parameters
 from modelkit.results.regression import RegressionResults
 
 
-def columns_of(design: Design, labels: Collection[str]) -> BoolArray:
+def columns_of(design: Headings, labels: Collection[str]) -> BoolArray:
     """The columns of these terms, among which the intercept may be."""
     chosen = np.zeros(design.matrix.p, dtype=bool)
     for label in labels:

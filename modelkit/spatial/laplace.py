@@ -89,7 +89,7 @@ class Approximation:
     def working(self) -> Observations:
         """The working response, less the offset."""
         counts, weights = self.counts, self._information[0]
-        eta = self.laplace.model.eta(self.laplace.mode.coef)
+        eta = self.laplace.in_memory.eta(self.laplace.mode.coef)
         response = eta - counts.offset + counts.family.scores(counts.outcome, eta) / weights
         return Observations(counts.sites, counts.X, response, 1 / weights)
 
@@ -97,7 +97,7 @@ class Approximation:
     def skew(self) -> FloatArray:
         """Var(η)·W'/2W. Times W, it is the slope of ½·log|H| in η, through which the mode's movement counts."""
         weights, slope = self._information
-        return self.laplace.model.columns.row_variances(self.laplace.observed_factor) * slope / (2 * weights)
+        return self.laplace.in_memory.columns.row_variances(self.laplace.observed_factor) * slope / (2 * weights)
 
 
 @dataclass(eq=False)

@@ -47,7 +47,7 @@ class AdditiveResults(RegressionResults):
     @property
     def nobs(self) -> int:
         """The number of rows used, without those of zero weight or with no trials."""
-        return self.response.outcome.count()
+        return self.response.scoring.whole.count
 
     @property
     def variances(self) -> "pd.Series[Any]":

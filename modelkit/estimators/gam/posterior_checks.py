@@ -6,6 +6,7 @@ from modelkit.errors import ModelError, counted, warn
 from modelkit.estimators.gam.priors import SCALE, Priors
 from modelkit.estimators.gam.structure import Structure
 from modelkit.families.family import Binomial
+from modelkit.families.irls import Working
 from modelkit.latent.hyperposterior import Point
 from modelkit.latent.model import LatentModel
 from modelkit.smooths.groups import RandomEffect
@@ -40,7 +41,7 @@ def check_posterior(peak: Point, priors: Priors) -> None:
 def _refuse_separation(peak: Point, priors: Priors) -> None:
     """Where the likelihood keeps rising along a direction with a flat prior, there is no posterior."""
     model, mode = peak.posterior.model, peak.laplace.mode
-    if mode.working is not None and model.layout.flat_size:
+    if isinstance(mode.working, Working) and model.layout.flat_size:
         certain = mode.working.weights < 1e-6 * model.outcome.weights
         if certain.any() and (count := int(np.sum(model.columns.row_variances(mode.factor)[certain] > UNDETERMINED))):
             remedy = "Give coef_prior=(0, 2.5), say."

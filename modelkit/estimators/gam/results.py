@@ -12,7 +12,7 @@ from scipy import linalg
 from modelkit.errors import warn
 from modelkit.estimators.gam.additive import AdditiveResults
 from modelkit.estimators.gam.prediction import PenalisedPredictor
-from modelkit.families.family import NegativeBinomial, Outcome
+from modelkit.families.family import NegativeBinomial, OutcomeTotals
 from modelkit.formula.frame import Frame
 from modelkit.formula.nodes import names_in
 from modelkit.latent.model import Mode
@@ -94,7 +94,7 @@ class GamResults(AdditiveResults, Likelihood):
     @cached_property
     def llf(self) -> float:
         """The log likelihood given the fitted terms, as in mgcv. The marginal one is −`criterion`."""
-        return share_of_llf(self, self.response.outcome)
+        return share_of_llf(self, self.response.outcome.totals)
 
     @cached_property
     def n_params(self) -> float:
@@ -320,9 +320,9 @@ def adjusted_rsquared(fit: GamResults, total: float, left: float) -> float:
     return 1 - left / total * (fit.nobs - 1) / fit.df_resid if total and fit.df_resid > 0 else math.nan
 
 
-def share_of_llf(fit: GamResults, whole: Outcome) -> float:
+def share_of_llf(fit: GamResults, whole: OutcomeTotals) -> float:
     """What the fit's rows, which may be some of the `whole`, add to its log likelihood."""
-    deviance = fit.deviance if fit.family.name == "gaussian" else fit._likelihood_scale * whole.total_weight()
+    deviance = fit.deviance if fit.family.name == "gaussian" else fit._likelihood_scale * whole.weight
     return log_likelihood(fit.family, fit.response.outcome, fit.response.mu, deviance, whole)
 
 

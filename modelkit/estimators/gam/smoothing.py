@@ -10,11 +10,11 @@ from modelkit.estimators.gam.checks import gather_evidence, warn_of_problems
 from modelkit.estimators.gam.results import GamResults
 from modelkit.estimators.gam.structure import Structure, require_rows
 from modelkit.families.family import NegativeBinomial
-from modelkit.families.irls import Working
+from modelkit.families.irls import Evaluation, Working
 from modelkit.formula.design import Design
 from modelkit.latent.em import expectation_maximisation
 from modelkit.latent.gcv import GcvCriterion
-from modelkit.latent.model import LatentModel, Mode
+from modelkit.latent.model import LatentModel, LatentSums, Mode
 from modelkit.latent.scale import fletcher_scale, pearson_sums
 from modelkit.latent.search import Choice, search, settle_zeros
 from modelkit.latent.selection import FLAT, Selection
@@ -35,7 +35,8 @@ def fit_by_criterion(
     design: Design, estimator: Estimator, structure: Structure, model: LatentModel, method: str
 ) -> GamResults:
     results, working, searched = estimate(design, estimator, structure, model, method)
-    remember(results.response, eta=working.eta)
+    assert isinstance(working, Working)
+    remember(results.response, outcome=model.outcome, eta=working.eta)
     warn_of_problems(results, gather_evidence(results, working, design.inputs), searched)
     return results
 
@@ -44,10 +45,10 @@ def estimate(
     design: Design,
     estimator: Estimator,
     structure: Structure,
-    model: LatentModel,
+    model: LatentSums,
     method: str,
     approximations: tuple[str, ...] = (),
-) -> tuple[GamResults, Working, FloatArray]:
+) -> tuple[GamResults, Evaluation, FloatArray]:
     """The results, the model linearised there, and θ where the search ended."""
     n = model.saturated.n
     require_rows(model)
@@ -94,7 +95,6 @@ def estimate(
         _path=_path(found, _jacobian(design, method)),
         _remarks=approximations + (SEVERAL_MINIMA,) * found.by_scan,
     )
-    remember(results.response, outcome=model.outcome)
     return results, working, found.point.theta
 
 
@@ -123,14 +123,14 @@ def _path(found: Choice, jacobian: float) -> np.ndarray:
     return np.array([[shown(value), *(scale * np.exp(-theta)), scale] for theta, value, scale in found.path])
 
 
-def _with_best_theta(model: LatentModel, family: NegativeBinomial, method: str) -> LatentModel:
+def _with_best_theta(model: LatentSums, family: NegativeBinomial, method: str) -> LatentSums:
     """The negative binomial's θ is one more hyperparameter of the marginal likelihood.
 
     A small θ can pass a wave off as overdispersion, so the profile may have two dips. A coarse scan finds them.
     """
     from scipy.optimize import minimize_scalar
 
-    def at(log_theta: float) -> LatentModel:
+    def at(log_theta: float) -> LatentSums:
         return replace(model, family=replace(family, theta=math.exp(log_theta)))
 
     def refined(last: Mode, low: float, high: float) -> tuple[float, float]:

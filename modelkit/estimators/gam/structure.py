@@ -18,7 +18,7 @@ from modelkit.formula.terms import Formula
 from modelkit.latent.blocks import Block, BlockDesign
 from modelkit.latent.columns import Columns
 from modelkit.latent.layout import LatentLayout
-from modelkit.latent.model import LatentModel
+from modelkit.latent.model import LatentModel, LatentSums
 from modelkit.latent.precision import DiagonalPrecision, Precision, SparsePrecision
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, row_blocks
 from modelkit.numerics.indexed import Indexed
@@ -117,7 +117,7 @@ def assemble(
             terms.append(replace(term, label=unique_label(term, terms)))
             designs += columns
     structure = arrange(design.formula, basis, terms, designs, flat_products(designs, outcome.weights > 0))
-    return structure, LatentModel(Columns(structure.layout, designs), family, outcome, design.offset)
+    return structure, LatentModel(family, Columns(structure.layout, designs), outcome, design.offset)
 
 
 def arrange(
@@ -133,7 +133,7 @@ def arrange(
     return Structure(tuple(terms), LatentLayout.choose(blocks, designs), basis.transform, basis.aliased)
 
 
-def require_rows(model: LatentModel) -> None:
+def require_rows(model: LatentSums) -> None:
     n, flat = model.saturated.n, model.layout.flat_size
     if n <= flat:
         raise ModelError(

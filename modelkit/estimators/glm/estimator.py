@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from modelkit.estimators.glm.results import GlmResults
 from modelkit.estimators.glm.separation import Separation, find_separation, warn_of_separation
 from modelkit.families.family import Binomial, NegativeBinomial, Poisson, make_family
 from modelkit.families.outcome import read_outcome
-from modelkit.families.scoring import Maximum, Problem
+from modelkit.families.scoring import Maximum, Problem, Scoring
 from modelkit.families.theta import ThetaLikelihood, largest_theta
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray
@@ -26,6 +26,8 @@ from modelkit.results.parameters import Parameters
 from modelkit.results.robust import robust_parameters
 from modelkit.results.sandwich import SandwichEstimator
 from modelkit.results.storage import remember
+
+Kind = TypeVar("Kind", bound=Scoring)
 
 MOST_ROUNDS = 100  # of β and θ in turn
 
@@ -72,7 +74,7 @@ class GeneralisedLinearModel(SandwichEstimator):
 
     def fit(self, design: Design) -> GlmResults:
         family = make_family(self.family, self.link)
-        problem = Problem(family, read_outcome(design, family), design.matrix, design.offset)
+        problem = Problem(family, design.matrix, read_outcome(design, family), design.offset)
         if isinstance(family, NegativeBinomial):
             problem, maximum = with_theta(problem, partial(_best_theta, problem, ThetaLikelihood(problem.outcome)))
         else:
@@ -80,18 +82,18 @@ class GeneralisedLinearModel(SandwichEstimator):
         residuals, sums = row_figures(problem, maximum.solution.coef)
         separation = find_separation(problem, maximum, residuals)
         fit = self.conclude(design, problem, maximum, sums, separation)
-        remember(fit.response, deviance_residuals=residuals)
+        remember(fit.response, outcome=problem.outcome, deviance_residuals=residuals)
         return fit
 
     def conclude(
-        self, design: Design, problem: Problem, maximum: Maximum, sums: "Misfit", separation: Separation | None
+        self, design: Design, problem: Scoring, maximum: Maximum, sums: "Misfit", separation: Separation | None
     ) -> GlmResults:
         """The results, from the maximum and the sums over the rows there."""
         family, solution = problem.family, maximum.solution
         if separation:
             warn_of_separation(separation, design.names, isinstance(family, Binomial))
         _warn_if_on_edge(problem, solution.coef)
-        nobs, scale = problem.outcome.count(), 1.0
+        nobs, scale = problem.whole.count, 1.0
         if not family.scale_is_known:
             scale = sums.pearson / (nobs - solution.rank or math.nan)
             warn_if_exact(nobs, solution.rank, not separation and sums.pearson <= 1e-28 * sums.squares)
@@ -112,7 +114,7 @@ class GeneralisedLinearModel(SandwichEstimator):
         )
         if self.cov_type:
             fit = replace(fit, parameters=robust_parameters(fit, self))
-        remember(fit.response, outcome=problem.outcome, problem=problem)
+        remember(fit.response, scoring=problem)
         return fit
 
 
@@ -122,7 +124,7 @@ class Misfit(NamedTuple):
     squares: float  # the same sum for the means, to tell an exact fit by
 
 
-def _warn_if_on_edge(problem: Problem, coef: FloatArray) -> None:
+def _warn_if_on_edge(problem: Scoring, coef: FloatArray) -> None:
     if rows := problem.rows_on_edge(coef):
         safe_link = "logit" if isinstance(problem.family, Binomial) else "log"
         warn(
@@ -165,8 +167,8 @@ def _best_theta(
 
 
 def with_theta(
-    problem: Problem, best_theta: Callable[[FloatArray, float | None], tuple[float, float]]
-) -> tuple[Problem, Maximum]:
+    problem: Kind, best_theta: Callable[[FloatArray, float | None], tuple[float, float]]
+) -> tuple[Kind, Maximum]:
     """Maximise over β and θ in turn, from the Poisson fit. They are nearly orthogonal, so a few rounds suffice.
 
     `best_theta(β, start)` gives θ, and the θ that stands for infinity.

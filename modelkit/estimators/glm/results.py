@@ -58,7 +58,7 @@ class GlmResponse(FamilyResponse):
         """The rank and the deviance of some of the columns, with the same family (and the same θ)."""
         try:
             with np.errstate(all="ignore"):
-                maximum = replace(self.problem, matrix=self.problem.matrix.select(columns)).maximise()
+                maximum = replace(self.scoring, matrix=self.scoring.matrix.select(columns)).maximise()
         except ModelError:  # these columns give no valid means, as none at all do under the inverse link
             warn("A smaller model has no valid means under this link, so its deviance is missing.", "edge")
             return int((columns & ~self.solution.aliased).sum()), math.nan
@@ -113,10 +113,13 @@ class GlmResults(RegressionResults, Likelihood):
 
     @cached_property
     def llf(self) -> float:
-        if is_binary(self.family, self.response.outcome):
+        outcome = self.response.outcome
+        if is_binary(self.family, outcome):
             return -self.deviance / 2  # the saturated model has likelihood 1
         is_exact = not (self.df_resid or self.family.scale_is_known)
-        return log_likelihood(self.family, self.response.outcome, self.response.mu, 0.0 if is_exact else self.deviance)
+        return log_likelihood(
+            self.family, outcome, self.response.mu, 0.0 if is_exact else self.deviance, outcome.totals
+        )
 
     @property
     def n_params(self) -> float:
@@ -129,6 +132,7 @@ class GlmResults(RegressionResults, Likelihood):
         """
         if check_choice("method", method, ("wald", "profile")) == "wald":
             return super().conf_int(alpha)
+        storage_of(self.design).require_rows("A profile interval")
         if self.assumptions.robust:
             raise ModelError("A profile interval trusts the likelihood, which cov_type does not. Use method='wald'.")
         if not (self.converged or (self._runaway.any() and self.family.scale_is_known)):

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from modelkit.errors import counted, listing, warn
-from modelkit.families.family import Binomial, Outcome, Poisson
-from modelkit.families.scoring import Maximum, Problem
+from modelkit.families.family import Binomial, OutcomeTotals, Poisson
+from modelkit.families.scoring import Maximum, Problem, Scoring
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, row_blocks
 from modelkit.numerics.least_squares import LeastSquares, Regression, solve
 
@@ -26,20 +26,26 @@ class Separation:
 
 def find_separation(problem: Problem, maximum: Maximum, residuals: FloatArray) -> Separation | None:
     """Look for separation, given the deviance residuals at the maximum."""
-    exact = fitted_exactly(problem, maximum, residuals, problem.outcome)
-    return separation_by(problem, maximum, lambda _: exact) if exact.any() else None
+    exact = fitted_exactly(problem, maximum, residuals, problem.whole)
+    if not exact.any():
+        return None
+    if (sample := problem.sample()) is not None:  # nearly always, a few of the other rows determine everything
+        matrix, others = problem.matrix.select(~maximum.solution.aliased), (problem.outcome.weights > 0) & ~exact
+        if not solve(Regression.spanned(matrix.take(sample), others[sample].astype(float))).aliased.any():
+            return None
+    return separation_by(problem, maximum, lambda _: exact)
 
 
-def fitted_exactly(problem: Problem, maximum: Maximum, residuals: FloatArray, whole: Outcome) -> BoolArray:
+def fitted_exactly(problem: Problem, maximum: Maximum, residuals: FloatArray, whole: OutcomeTotals) -> BoolArray:
     """The rows at an end of the response's range whose mean has come as close as the scoring could take it.
 
-    `residuals` are their deviance residuals, and `whole` is the outcome of all rows, of which these may be a part.
+    `residuals` are their deviance residuals, and `whole` is of all rows, of which these may be a part.
     """
     family, y, weights = problem.family, problem.outcome.y, problem.outcome.weights
     exact = np.zeros(len(y), dtype=bool)
     if not isinstance(family, Binomial | Poisson):
         return exact
-    rate = whole.mean()  # where events are rare, every mean is small
+    rate = whole.mean  # where events are rare, every mean is small
     unit = min(rate, 1 - rate if isinstance(family, Binomial) else 1.0) or 1.0
     for rows in row_blocks(len(y), width=4):
         # Scoring stops when little is left to gain, which for a large total deviance is before the means are tiny.
@@ -52,7 +58,7 @@ def fitted_exactly(problem: Problem, maximum: Maximum, residuals: FloatArray, wh
     return exact
 
 
-def separation_by(problem: Problem, maximum: Maximum, exact: Callable[[Problem], BoolArray]) -> Separation | None:
+def separation_by(problem: Scoring, maximum: Maximum, exact: Callable[[Problem], BoolArray]) -> Separation | None:
     """The separation, if any, that the rows which are `fitted_exactly` point to."""
     estimated = ~maximum.solution.aliased
 
@@ -63,10 +69,6 @@ def separation_by(problem: Problem, maximum: Maximum, exact: Callable[[Problem],
         passes = problem.passes(lambda part: Regression.spanned(part.matrix, rows(part).astype(float)))
         return solve(passes.select(estimated))
 
-    if (sample := problem.sample()) is not None:  # nearly always, a few of the other rows determine everything
-        few = Regression.spanned(problem.matrix.select(estimated).take(sample), others(problem)[sample].astype(float))
-        if not solve(few).aliased.any():
-            return None
     free = factorised(others).null_space
     if not free.size:
         return None

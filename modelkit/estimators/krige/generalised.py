@@ -30,7 +30,7 @@ SEPARATING_SILL = 100  # on the link's scale, so that nearly all probabilities a
 
 def trend_without_field(design: Design, family: Family, outcome: Outcome) -> FloatArray:
     """The plain glm's coefficients. Where those do not exist, neither do a kriging fit's."""
-    problem = Problem(family, outcome, design.matrix, design.offset)
+    problem = Problem(family, design.matrix, outcome, design.offset)
     maximum = problem.maximise()
     eta = design.plus_offset(design.matrix @ maximum.solution.coef)
     if separation := find_separation(problem, maximum, family.row_terms(outcome, eta).deviances):

@@ -54,7 +54,7 @@ def fit_generalised(design: Design, family: Family, points: int) -> MixedSolutio
             "Leave quadrature= out, for Laplace's approximation."
         )
     simple = Poisson(family.link) if isinstance(family, NegativeBinomial) else family
-    without_effects = Problem(simple, outcome, design.matrix, design.offset)
+    without_effects = Problem(simple, design.matrix, outcome, design.offset)
     first = without_effects.maximise()
     separation = find_separation(without_effects, first, row_figures(without_effects, first.solution.coef)[0])
     if separation:

@@ -113,12 +113,12 @@ class GeneralisedMixed:
 
     @cached_property
     def _saturated(self) -> Saturated:
-        return Saturated(self.family, self.outcome)
+        return Saturated.of(self.family, self.outcome)
 
     def response(self, other: FloatArray) -> Response:
         if isinstance(self.family, NegativeBinomial):
             family = replace(self.family, theta=math.exp(other[-1]))
-            return Response(family, self.outcome, 1.0, Saturated(family, self.outcome))
+            return Response(family, self.outcome, 1.0, Saturated.of(family, self.outcome))
         scale = 1.0 if self.family.scale_is_known else float(np.exp(other[-1]))
         return Response(self.family, self.outcome, scale, self._saturated)
 
