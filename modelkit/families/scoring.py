@@ -93,9 +93,9 @@ class Scoring(ABC):
     observed: bool = False  # whether W is the observed curvature −∂u/∂η, as in Newton's method, or the expected one
     barrier: float = 0.0  # how far the responses at an end of their range are moved inwards
 
-    @property
-    @abstractmethod
-    def whole(self) -> OutcomeTotals: ...
+    @cached_property
+    def whole(self) -> OutcomeTotals:
+        return self.add_up(lambda part: part.outcome.totals)
 
     @abstractmethod
     def add_up(self, work: Callable[["Problem"], Total]) -> Total:
@@ -211,11 +211,7 @@ class Problem(Scoring):
     matrix: ModelMatrix
     outcome: Outcome
     offset: FloatArray | None = None
-    is_part: bool = False
-
-    @property
-    def whole(self) -> OutcomeTotals:
-        return self.outcome.totals
+    is_part: bool = False  # then its cross-products are needed, however few its rows
 
     def add_up(self, work: Callable[["Problem"], Total]) -> Total:
         return work(self)

@@ -18,7 +18,7 @@ from modelkit.formula.factor import Factor
 from modelkit.formula.frame import Frame
 from modelkit.formula.recipe import Recipe
 from modelkit.formula.terms import Formula
-from modelkit.numerics.arrays import BoolArray
+from modelkit.numerics.arrays import BoolArray, FloatArray
 from modelkit.numerics.least_squares import LeastSquares, Regression, Sums, Swept, Triangle, solve
 from modelkit.numerics.model_matrix import MatrixShape, ModelMatrix
 from modelkit.partitioned.census import take_census
@@ -50,6 +50,7 @@ class Reader:
 
     skeleton: Part
     n: int
+    origin: FloatArray
     changes: tuple[Callable[[ModelMatrix], ModelMatrix], ...] = ()  # to the matrix, as for a smaller model
 
     def __call__(self, rows: pd.DataFrame, span: range | None = None) -> Part | None:
@@ -67,7 +68,7 @@ class Reader:
             )
         if not n:
             return None
-        matrix = replace(like.layout.fill(values.variables, n, self.n), origin=like.matrix.origin)
+        matrix = replace(like.layout.fill(values.variables, n, self.n), origin=self.origin)
         return replace(
             like,
             data=frame,
@@ -76,20 +77,13 @@ class Reader:
             inputs={name: _with_levels(value, like.inputs[name]) for name, value in values.inputs.items()},
             response=_with_levels(values.response, like.response),
             offset=values.offset,
-            matrix=self._changed(matrix),
+            matrix=reduce(lambda before, change: change(before), self.changes, matrix),
             start=span.start if span else 0,
         )
 
     def then(self, change: Callable[[ModelMatrix], ModelMatrix]) -> "Reader":
-        return replace(self, changes=(*self.changes, change))
-
-    def _changed(self, matrix: ModelMatrix) -> ModelMatrix:
-        return reduce(lambda before, change: change(before), self.changes, matrix)
-
-    @cached_property
-    def example(self) -> Part:
-        """The skeleton's own rows."""
-        return replace(self.skeleton, matrix=self._changed(self.skeleton.matrix))
+        skeleton = replace(self.skeleton, matrix=change(self.skeleton.matrix))
+        return replace(self, skeleton=skeleton, changes=(*self.changes, change))
 
 
 def _with_levels(value: Any, like: Any) -> Any:
@@ -189,12 +183,12 @@ class PartitionedDesign(Headings):
         matrix = design.layout.fill(design.variables, design.n, n)
         matrix = replace(matrix, origin=matrix.shift)
         skeleton = replace(Part(**{each.name: getattr(design, each.name) for each in fields(design)}), matrix=matrix)
-        shape = n, matrix.p, matrix.numbers, matrix.cells, matrix.intercept, matrix.origin
+        shape, reader = (n, matrix.p, matrix.numbers, matrix.cells, matrix.intercept), Reader(skeleton, n, matrix.shift)
         return PartitionedDesign(
             source=data.copy(),
             recipe=recipe,
             layout=design.layout,
-            matrix=PartitionedMatrix(*shape, partitions=partitions, spans=spans, reader=Reader(skeleton, n)),
+            matrix=PartitionedMatrix(*shape, origin=matrix.shift, partitions=partitions, spans=spans, reader=reader),
             nobs=census.nobs,
             n_dropped=census.rows - n,
             warnings=tuple(dict.fromkeys([*warnings, *design.warnings])),
@@ -219,7 +213,7 @@ class PartitionedDesign(Headings):
 
     @property
     def skeleton(self) -> Part:
-        return self.matrix.reader.example
+        return self.matrix.reader.skeleton
 
     @cached_property
     def column_space(self) -> LeastSquares:

@@ -10,22 +10,21 @@ from modelkit.formula.frame import Frame
 from modelkit.formula.nodes import Node
 from modelkit.formula.recipe import Recipe
 from modelkit.formula.terms import Formula
-from modelkit.partitioned.design import PartitionedDesign
 from modelkit.partitioned.passes import needs_memory
 from modelkit.results.estimator import Estimator, make_recipe, options_of
 
 # By the class itself: a plug-in that derives from one of them has a `fit` of its own, which needs the rows.
-_FITTERS = {
-    "modelkit.estimators.lm": "linear:fit_linear",
-    "modelkit.estimators.aov.estimator": "linear:fit_linear",
-    "modelkit.estimators.glm.estimator": "glm:fit_glm",
-    "modelkit.estimators.gam.estimator": "gam:fit_gam",
+FITTERS = {
+    "modelkit.estimators.lm": "modelkit.partitioned.linear:fit_linear",
+    "modelkit.estimators.aov.estimator": "modelkit.partitioned.linear:fit_linear",
+    "modelkit.estimators.glm.estimator": "modelkit.partitioned.glm:fit_glm",
+    "modelkit.estimators.gam.estimator": "modelkit.partitioned.gam:fit_gam",
 }
 
 
 def recipe_for(estimator: Estimator, formula: Formula, data: dd.DataFrame) -> Recipe:
     """The recipe, unless the model needs the rows in memory. Nothing is read before the refusal."""
-    if type(estimator).__module__ not in _FITTERS:
+    if type(estimator).__module__ not in FITTERS:
         raise ModelError(f"{needs_memory(estimator.name)} Only lm, aov, glm and gam fit it as it is.")
     estimator.check_formula(formula)
     if formula.strata:
@@ -40,7 +39,3 @@ def recipe_for(estimator: Estimator, formula: Formula, data: dd.DataFrame) -> Re
                 f"With a Dask DataFrame, {name} must be a column's name. Add the column with data.assign(), first."
             )
     return make_recipe(estimator, formula, Frame.of(make_meta(data)))
-
-
-def fitter(estimator: Estimator, design: PartitionedDesign) -> object:
-    return pkgutil.resolve_name(f"modelkit.partitioned.{_FITTERS[type(estimator).__module__]}")(estimator, design)

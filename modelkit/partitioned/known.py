@@ -57,7 +57,7 @@ class PartitionedKnown(Known):
             inside = (Tally.of(ordered[a:b], may_thin=False) for a, b in zip(starts, stops, strict=True))
             return len(ordered), starts, tuple(inside)
 
-        count, below, brackets = self._add_up(bracketed)
+        count, below, brackets = self.add_up(bracketed)
         return np.array([near.at(rank) for near, rank in zip(brackets, probs * (count - 1) - below, strict=True)])
 
     def recurrence(self, degree: int) -> tuple[FloatArray, FloatArray]:
@@ -66,7 +66,7 @@ class PartitionedKnown(Known):
         if self._tally.is_exact:
             points, weights = (self._tally.values - centre) / spread, self._tally.counts
         else:
-            points, weights = np.hstack(self._add_up(lambda x: [_gauss_rule((x - centre) / spread, degree + 1)]))
+            points, weights = np.hstack(self.add_up(lambda x: [_gauss_rule((x - centre) / spread, degree + 1)]))
         return lanczos(points, weights, degree + 1)
 
 

@@ -1,7 +1,7 @@
 """A family's likelihood over partitions, for glm and gam."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
@@ -24,7 +24,7 @@ def outcome_of(part: Part, family: Family) -> Outcome:
 @dataclass(frozen=True)
 class PartitionedScoring(Scoring):
     matrix: PartitionedMatrix
-    totals: OutcomeTotals
+    whole: OutcomeTotals = field()  # kept when the family or the columns change
 
     @staticmethod
     def of(design: PartitionedDesign, family: Family) -> "PartitionedScoring":
@@ -34,10 +34,6 @@ class PartitionedScoring(Scoring):
             raise ModelError(f"The response {design.formula.response} has no trials.")
         return PartitionedScoring(family, design.matrix, totals)
 
-    @property
-    def whole(self) -> OutcomeTotals:
-        return self.totals
-
     def add_up(self, work: Callable[[Problem], Total]) -> Total:
         return self.matrix.add_up(self._on_part(work))
 
@@ -46,6 +42,5 @@ class PartitionedScoring(Scoring):
 
     def _on_part(self, work: Callable[[Problem], Total]) -> Callable[[Part], Total]:
         """It holds no Dask graph, so it can go to the workers."""
-        family = self.family
-        problem = partial(Problem, family, is_part=True, observed=self.observed, barrier=self.barrier)
-        return lambda part: work(problem(part.matrix, outcome_of(part, family), part.offset))
+        family, problem = self.family, partial(Problem, is_part=True, observed=self.observed, barrier=self.barrier)
+        return lambda part: work(problem(family, part.matrix, outcome_of(part, family), part.offset))

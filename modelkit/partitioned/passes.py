@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import cloudpickle
 import dask
@@ -18,6 +18,7 @@ from modelkit.errors import ModelError, Notice, collect_warnings, warn
 from modelkit.numerics.threads import one_thread
 
 Total = TypeVar("Total")
+Shown: TypeAlias = "pd.Series[Any] | pd.DataFrame"
 
 FAN_IN = 8  # summaries that one task adds up
 
@@ -70,8 +71,8 @@ class Partitions:
         The order of the sums is fixed, so the digits do not depend on the workers, or on whether one of them is lost.
         """
         shared = dask.delayed(_Work(work), traverse=False)
-        given = enumerate([()] * len(self._parts)) if spans is None else ((j, (span,)) for j, span in spans.items())
-        tasks = [dask.delayed(_report)(shared, self._parts[j], *more) for j, more in given]
+        given = [(part,) for part in self._parts] if spans is None else [(self._parts[j], spans[j]) for j in spans]
+        tasks = [dask.delayed(_report)(shared, *items) for items in given]
         while len(tasks) > 1:
             tasks = [dask.delayed(_added)(*tasks[i : i + FAN_IN]) for i in range(0, len(tasks), FAN_IN)]
         report = tasks[0].compute()
@@ -82,9 +83,7 @@ class Partitions:
         summary: Total = report.summary
         return summary
 
-    def map(
-        self, work: Callable[[pd.DataFrame], Any], empty: "pd.Series[Any] | pd.DataFrame"
-    ) -> dd.Series | dd.DataFrame:
+    def map(self, work: Callable[[pd.DataFrame], object], empty: Shown) -> dd.Series | dd.DataFrame:
         """A lazy Series or frame, shaped like `empty`, of rows that `work` makes from each partition's."""
         return self.frame.map_partitions(_Work(work), meta=empty.iloc[:0].set_axis(make_meta(self.frame).index))
 
@@ -129,4 +128,4 @@ def _report(work: _Work, *arguments: Any) -> _Report:
 def _added(*reports: _Report) -> _Report:
     with np.errstate(all="ignore"):
         total: _Report = reduce(plus, reports)
-    return _Report(total.summary, total.warnings, total.refusals[:1])
+        return total

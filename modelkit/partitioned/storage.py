@@ -4,6 +4,7 @@ Such a fit has the class of one in memory, and remembers the figures that its pa
 come from a fit that has the same estimates and one partition's rows.
 """
 
+import pkgutil
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -18,8 +19,8 @@ from modelkit.formula.terms import Formula
 from modelkit.numerics.arrays import BoolArray
 from modelkit.numerics.least_squares import LeastSquares, Passes, Regression
 from modelkit.partitioned.design import Part, PartitionedDesign, PartitionedMatrix, PartitionedPasses
-from modelkit.partitioned.estimators import fitter
-from modelkit.partitioned.passes import Partitions, needs_memory
+from modelkit.partitioned.estimators import FITTERS
+from modelkit.partitioned.passes import Partitions, Shown, needs_memory
 from modelkit.results.base import Results
 from modelkit.results.estimator import Estimator
 from modelkit.results.hypotheses import column_space
@@ -46,7 +47,7 @@ class PartitionedStorage(Storage):
         raise needs_memory(purpose)
 
     def fit(self, estimator: Estimator, design: Design) -> object:
-        return fitter(estimator, _partitioned(design))
+        return pkgutil.resolve_name(FITTERS[type(estimator).__module__])(estimator, _partitioned(design))
 
     def prepare(self, design: Design, estimator: Estimator, formula: Formula, data: object) -> tuple[Estimator, Design]:
         data = _partitioned(design).source if data is None else data
@@ -98,7 +99,7 @@ class PartitionedStorage(Storage):
         return Partitions.of(newdata, _design_of(fit).recipe.for_prediction().column_names()).map(of_partition, empty)
 
 
-def _for_own_rows(fit: Fit, show: Callable[[Fit, object], object], empty: "pd.Series[Any] | pd.DataFrame") -> object:
+def _for_own_rows(fit: Fit, show: Callable[[Fit, object], object], empty: Shown) -> object:
     matrix, local = _design_of(fit).matrix, _localiser(fit)
     reader = matrix.reader
 
@@ -127,9 +128,8 @@ class _PartitionedPair(Pair[Fit]):
     def _matrix(self) -> PartitionedMatrix:
         """The first fit's, on partitions that have the columns of both."""
         one, other = _design_of(self.first), _design_of(self.second)
-        return replace(
-            one.matrix, partitions=Partitions.of(one.source, one.used_columns | other.used_columns), spans=None
-        )
+        both = Partitions.of(one.source, one.used_columns | other.used_columns)
+        return replace(one.matrix, partitions=both, spans=None)
 
     def _on_part(self, work: Callable[[Fit, Fit], Total]) -> Callable[[Part], Total]:
         one, other, reader = _localiser(self.first), _localiser(self.second), _design_of(self.second).matrix.reader

@@ -38,7 +38,7 @@ def data():
 )
 def test_agrees_with_plain_irls(data, formula, options):
     fit = Model(formula, data, **options).fit()
-    assert fit._problem.sample() is not None
+    assert fit.response.problem.sample() is not None
     family, outcome, x = fit.family, fit.response.outcome, fit.design.X[:, fit.params.notna()]
     offset = 0 if fit.design.offset is None else fit.design.offset
     eta = family.link.link(family.start(outcome))

@@ -68,6 +68,15 @@ def test_a_worker_passes_on_its_work_untouched_by_the_tasks_that_it_runs():
     assert pickle.loads(pickle.dumps(on_first))() == 1
 
 
+def test_a_warning_comes_back_from_a_worker_with_its_code():
+    with pytest.warns(mk.ModelWarning, match="not a whole number") as caught:
+        fit = mk.Model("size ~ x", split(rows()), family="poisson").fit()
+    with pytest.warns(mk.ModelWarning) as in_memory:
+        mk.Model("size ~ x", rows(), family="poisson").fit()
+    codes = [each.message.code for each in in_memory]
+    assert [each.message.code for each in caught] == [each.code for each in fit.warnings] == codes != ["other"]
+
+
 def test_a_refusal_comes_back_from_a_worker():
     with pytest.raises(mk.ModelError, match="weights are negative"):
         mk.Model("y ~ x", split(rows()).persist(), weights="z")

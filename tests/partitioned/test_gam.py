@@ -32,7 +32,9 @@ def test_gam_is_the_fit_in_memory(formula, options):
 
 
 def test_negative_binomial():
-    got, wanted = both("count ~ s(x, bs = 'cr', sp = 10)", data=rows()[:800], edges=(0, 300, 800), family="negbin")
+    formula = "count ~ s(x, bs = 'cr', sp = 10) + offset(log(w))"
+    got, wanted = both(formula, data=rows()[:800], edges=(0, 300, 800), family="negbin")
+    assert_close(got.null_deviance, wanted.null_deviance, 1e-5)  # a fit of its own, at the estimated θ
     assert_close([got.family.theta, got.criterion], [wanted.family.theta, wanted.criterion], 1e-6)
 
 

@@ -167,6 +167,7 @@ def test_a_fit_survives_pickle_and_later_changes_to_the_frame(tmp_path):
     again, wanted = pickle.loads(pickle.dumps(fit)), mk.Model(fit.formula, rows()).fit()
     assert_same_fit(again, wanted)
     assert_same_rows(again.resid, wanted.resid)
+    assert len(mk.compare(again, fit).to_frame()) == 2  # they are known to be of one frame
     assert_same_fit(mk.update(again, ". ~ . + w"), mk.update(wanted, ". ~ . + w"))
 
 

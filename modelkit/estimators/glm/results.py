@@ -113,13 +113,10 @@ class GlmResults(RegressionResults, Likelihood):
 
     @cached_property
     def llf(self) -> float:
-        outcome = self.response.outcome
+        outcome, is_exact = self.response.outcome, not (self.df_resid or self.family.scale_is_known)
         if is_binary(self.family, outcome):
             return -self.deviance / 2  # the saturated model has likelihood 1
-        is_exact = not (self.df_resid or self.family.scale_is_known)
-        return log_likelihood(
-            self.family, outcome, self.response.mu, 0.0 if is_exact else self.deviance, outcome.totals
-        )
+        return log_likelihood(self.family, outcome, self.response.mu, 0 if is_exact else self.deviance, outcome.totals)
 
     @property
     def n_params(self) -> float:
