@@ -12,7 +12,7 @@ from modelkit.latent.grouped.elimination import Pattern
 from modelkit.latent.grouped.generalised import GeneralisedMixed
 from modelkit.latent.grouped.linear import LinearMixed
 from modelkit.latent.grouped.profiles import Region
-from modelkit.latent.grouped.search import Axes, Point, maximise, maximise_without_effects
+from modelkit.latent.grouped.search import Axes, SearchPoint, maximise, maximise_without_effects
 from modelkit.latent.grouped.small_sample import kenward_roger, kenward_roger_test, satterthwaite_errors
 from modelkit.numerics.optimise import jacobian
 from modelkit.numerics.satterthwaite import single_df
@@ -44,7 +44,7 @@ def random_effects(name, rng):
 def point_of(likelihood, rng, other):
     effects = likelihood.effects
     axes = Axes.of(effects, rng.normal(0, 0.3, (effects.width,) * 2) * effects.within_terms, likelihood.units)
-    return Point.on(likelihood, axes, likelihood.at(axes.root, other, None))
+    return SearchPoint.on(likelihood, axes, likelihood.at(axes.root, other, None))
 
 
 def dense(effects, psi):

@@ -92,7 +92,7 @@ class GeneralisedLinearModel(SandwichEstimator):
         family, solution = problem.family, maximum.solution
         if separation:
             warn_of_separation(separation, design.names, isinstance(family, Binomial))
-        _warn_if_on_edge(problem, solution.coef)
+        warn_if_on_edge(problem, solution.coef)
         nobs, scale = problem.whole.count, 1.0
         if not family.scale_is_known:
             scale = sums.pearson / (nobs - solution.rank or math.nan)
@@ -124,7 +124,7 @@ class Misfit(NamedTuple):
     squares: float  # the same sum for the means, to tell an exact fit by
 
 
-def _warn_if_on_edge(problem: Scoring, coef: FloatArray) -> None:
+def warn_if_on_edge(problem: Scoring, coef: FloatArray) -> None:
     if rows := problem.rows_on_edge(coef):
         safe_link = "logit" if isinstance(problem.family, Binomial) else "log"
         warn(

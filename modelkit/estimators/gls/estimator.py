@@ -10,7 +10,7 @@ from modelkit.correlation.options import make_correlation
 from modelkit.correlation.panel import Panel
 from modelkit.correlation.serial import AR1
 from modelkit.correlation.structures import Correlation, Independence
-from modelkit.errors import ModelError, warn
+from modelkit.errors import ModelError
 from modelkit.estimators.gls.known import checked_matrix, is_matrix, known_parts
 from modelkit.estimators.gls.likelihood import ErrorCovariance, ErrorModel, GlsProfile
 from modelkit.estimators.gls.results import GlsLikelihoodResults, GlsResults
@@ -128,7 +128,7 @@ class GeneralisedLeastSquares(Estimator):
             _sigma=float(np.sqrt(estimate.deviance / profile.df)),
             **fields,
         )
-        _warn_of_doubts(results)
+        found.structure.warn_of_doubts(found.free, results.scale)
         return results
 
     def _search(self, design: Design, profile: GlsProfile, structure: ErrorModel) -> Found:
@@ -145,23 +145,3 @@ class GeneralisedLeastSquares(Estimator):
         if variance is not None and variance.column is None:
             return maximise_with_fitted_values(profile, structure, variance, y)
         return maximise(profile, structure)
-
-
-def _warn_of_doubts(fit: GlsResults) -> None:
-    structure, spread = fit._structure, fit._errors.spread
-    for message in structure.correlation.doubts(structure.split(fit._free)[0], structure.panel):
-        warn(message, "correlation-doubt")
-    if fit._variance is None or spread is None:
-        return
-    if spread.min() < 1e-5 * np.median(spread):
-        warn(
-            "The variance function gives some rows almost no variance, so the fit passes through them and its "
-            f"standard errors may mislead. Check for small or constant groups of {fit._variance.label}.",
-            "variance-undetermined",
-        )
-    if not 0 < fit.scale < np.inf:
-        warn(
-            f"sigma is the standard deviation where the variance function is 1, too far from the values of "
-            f"{fit._variance.label} to be written as a number. Only scale and deviance suffer; centre it to see them.",
-            "out-of-range",
-        )

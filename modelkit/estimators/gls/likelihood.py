@@ -11,7 +11,7 @@ import pandas as pd
 from modelkit.correlation.panel import Panel
 from modelkit.correlation.structures import Correlation, Unstructured
 from modelkit.correlation.whitening import CorrelationRoot, PatternRoot
-from modelkit.errors import ModelError, counted
+from modelkit.errors import ModelError, counted, warn
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
 from modelkit.numerics.covariance import Covariance
@@ -127,6 +127,25 @@ class ErrorModel:
         ends = np.tile([[(self.function or Variance).lowest], [np.inf]], count + len(self.variance_names))
         ends[0, :count], ends[1, :count] = self.correlation.bounds(self.panel)
         return ends
+
+    def warn_of_doubts(self, free: FloatArray, scale: float) -> None:
+        for message in self.correlation.doubts(self.split(free)[0], self.panel):
+            warn(message, "correlation-doubt")
+        if self.function is None or (spread := self.errors(free).spread) is None:
+            return
+        if spread.min() < 1e-5 * np.median(spread):
+            warn(
+                "The variance function gives some rows almost no variance, so the fit passes through them and its "
+                f"standard errors may mislead. Check for small or constant groups of {self.function.label}.",
+                "variance-undetermined",
+            )
+        if not 0 < scale < np.inf:
+            warn(
+                f"sigma is the standard deviation where the variance function is 1, too far from the values of "
+                f"{self.function.label} to be written as a number. Only scale and deviance suffer; "
+                "centre it to see them.",
+                "out-of-range",
+            )
 
     def origin(self, free: FloatArray) -> float:
         """The log of the factor by which `errors(free).spread` falls short of the variance function as defined."""

@@ -1,6 +1,6 @@
 """Fit a mixed model, and say what is doubtful about the fit."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from modelkit.correlation.structures import Correlation
 from modelkit.errors import ModelError, warn
 from modelkit.estimators.mixed.problem import generalised_problem, linear_problem
 from modelkit.estimators.mixed.solution import MixedSolution
-from modelkit.estimators.mixed.terms import RandomTerm, check_identified, learn_terms
+from modelkit.estimators.mixed.terms import check_identified, learn_terms
 from modelkit.families.family import Binomial, Family, NegativeBinomial, Outcome, Poisson
 from modelkit.families.outcome import read_outcome
 from modelkit.families.scoring import Problem
@@ -17,6 +17,7 @@ from modelkit.formula.design import Design
 from modelkit.latent.grouped.generalised import GeneralisedMixed
 from modelkit.latent.grouped.linear import LinearMixed
 from modelkit.latent.grouped.search import LARGEST
+from modelkit.results.generalised import is_binary
 from modelkit.variance import Variance
 
 
@@ -44,7 +45,7 @@ def fit_linear(
 
 
 def fit_generalised(design: Design, family: Family, points: int) -> MixedSolution:
-    from modelkit.estimators.glm.estimator import row_figures
+    from modelkit.estimators.glm.estimator import row_figures, warn_if_on_edge
     from modelkit.estimators.glm.separation import find_separation, warn_of_separation
 
     outcome, terms = read_outcome(design, family), learn_terms(design)
@@ -65,18 +66,31 @@ def fit_generalised(design: Design, family: Family, points: int) -> MixedSolutio
     cross = effects.transpose_times(likelihood.columns * counts) / np.sqrt(likelihood.columns**2 @ counts)[:, None]
     has_scale = not family.scale_is_known and not np.ptp(outcome.weights[counts > 0])  # unequal weights identify it
     check_identified(terms, effects, effects.products(counts), outcome.count() if has_scale else None, cross)
-    solution = MixedSolution.of(problem)
+    try:
+        solution = MixedSolution.of(problem)
+    except np.linalg.LinAlgError:
+        if not family.has_edge:
+            raise
+        raise ModelError(
+            f"The random effects push the means out of the range that the {family.link.name} link allows. "
+            f"Use the {'logit' if isinstance(family, Binomial) else 'log'} link."
+        ) from None
+    if family.has_edge:
+        warn_if_on_edge(replace(without_effects, offset=solution.eta), np.zeros(design.matrix.p))
     if separation and separation.is_complete:
         return MixedSolution(problem, solution.maximum.unconverged())
     if isinstance(family, Binomial):
-        _warn_of_uniform_groups(terms, outcome)
+        _warn_of_separated_groups(solution, family, outcome)
     if isinstance(family, NegativeBinomial) and solution.at.other[-1] > likelihood.ranges[2, -1] - 3:
-        warn("The counts vary no more than Poisson counts do, so theta is unbounded. Use family='poisson'.")
+        warn(
+            "The counts vary no more than Poisson counts do, so theta is unbounded. Use family='poisson'.",
+            "no-overdispersion",
+        )
     return solution
 
 
-def _warn_of_uniform_groups(terms: Sequence[RandomTerm], outcome: Outcome) -> None:
-    for term in terms:
+def _warn_of_separated_groups(solution: MixedSolution, family: Family, outcome: Outcome) -> None:
+    for term in solution.problem.terms:
         successes, failures = (np.bincount(term.groups.codes, y * outcome.weights) for y in (outcome.y, 1 - outcome.y))
         if INTERCEPT in term.names and not (successes * failures).any():
             cause = (
@@ -86,4 +100,14 @@ def _warn_of_uniform_groups(terms: Sequence[RandomTerm], outcome: Outcome) -> No
                 f"In {term.bar.text}, {cause}, so the variance of {term.bar.group_name} has no proper estimate, and "
                 "the fit is an artefact of the approximation. Drop the term, and use one row for each group.",
                 "not-identified",
+            )
+            return
+    # Groups of a few binary rows may be fitted well by chance, but not with effects many times their own error.
+    if solution.maximum.axes.lengths.max() > 10 and is_binary(family, outcome):
+        misses = np.abs(outcome.y - family.link.inverse(solution.eta))[outcome.weights > 0]
+        if misses.max() < 0.5 and misses.min() < 1e-10:
+            warn(
+                "Within the groups, the predictors separate the outcomes, so the estimates and the variances grow "
+                "together without limit and mean nothing. Use fewer terms or more data.",
+                "separation",
             )

@@ -16,7 +16,7 @@ from modelkit.families.family import NegativeBinomial
 from modelkit.latent.grouped.generalised import GeneralisedMixed
 from modelkit.latent.grouped.linear import LinearPoint
 from modelkit.latent.grouped.profiles import Region
-from modelkit.latent.grouped.search import Point
+from modelkit.latent.grouped.search import SearchPoint
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.distributions import critical_value
 from modelkit.numerics.optimise import jacobian
@@ -39,13 +39,13 @@ class Quantities:
     solution: MixedSolution
 
     @cached_property
-    def point(self) -> Point[Any]:
+    def point(self) -> SearchPoint[Any]:
         """The maximum, in coordinates that hold every parameter."""
         at, maximum = self.solution.at, self.solution.maximum
         if not isinstance(at, LinearPoint):
             return maximum.point
         likelihood, other = replace(at.model, profiled=False), np.r_[at.other, at.coef, math.log(at.scale) / 2]
-        return Point.on(likelihood, maximum.axes, likelihood.at(at.root, other))
+        return SearchPoint.on(likelihood, maximum.axes, likelihood.at(at.root, other))
 
     @cached_property
     def rows(self) -> list[Quantity]:
@@ -140,7 +140,10 @@ def profile_limits(solution: MixedSolution, alpha: float, of_coef: bool) -> Floa
                 may_be_zero.add(rows[j].name)
             advance(1)
     if failed := [rows[j].name for j in chosen if np.isnan(limits[j]).any()]:
-        warn(f"The profile of {listing(failed)} could not be followed to its end, so a limit is NaN. Try 'bootstrap'.")
+        warn(
+            f"The profile of {listing(failed)} could not be followed to its end, so a limit is NaN. Try 'bootstrap'.",
+            "search-limit",
+        )
     return quantities.reported(limits)
 
 
@@ -152,7 +155,10 @@ def bootstrap_limits(
     if failed := int(np.isnan(found).all(axis=1).sum()):
         if 2 * failed > draws:
             raise ModelError(f"{failed} of the {draws} simulated responses could not be fitted. Try a simpler model.")
-        warn(f"{counted(failed, 'simulated response')} could not be fitted, so the intervals rest on the others.")
+        warn(
+            f"{counted(failed, 'simulated response')} could not be fitted, so the intervals rest on the others.",
+            "not-converged",
+        )
     known = [values[~np.isnan(values)] for values in found.T]
     limits = [np.quantile(values, [alpha / 2, 1 - alpha / 2]) if values.size else [np.nan] * 2 for values in known]
     return Quantities(solution).reported(np.array(limits))

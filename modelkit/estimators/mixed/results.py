@@ -21,8 +21,8 @@ from modelkit.report.layouts import number_table
 from modelkit.report.table import Table
 from modelkit.results.abilities import RandomEffects, Simulates, TermTable
 from modelkit.results.assumptions import Assumptions, ErrorStructure
-from modelkit.results.base import Likelihood, Parts
-from modelkit.results.estimator import Estimator
+from modelkit.results.base import Likelihood, Parts, refit
+from modelkit.results.estimator import Estimator, with_options
 from modelkit.results.parameters import Parameters
 from modelkit.results.regression import RegressionResults
 from modelkit.runtime import Seed, generator
@@ -394,17 +394,22 @@ class MixedResults(RegressionResults, Likelihood):
             if t.layout.codings and t.bar.is_correlated
         }
         table = partial(hypotheses.fixed_terms_table, self, self._df_method)
-        common = Simulates(response.draw, response.draw_anew), RandomEffects(terms, self._marginal_likelihood, True)
+        common = (
+            Simulates(response.draw, response.draw_anew),
+            RandomEffects(terms, lambda: self._marginal_likelihood, True),
+        )
         return (*common, TermTable(table)) if solution.problem.is_linear else common
 
+    @cached_property
     def _marginal_likelihood(self) -> tuple[float, float]:
-        with np.errstate(all="ignore"):
-            by_ml = self._solution.by_ml()
-        if not by_ml.maximum.converged:
+        fit = self
+        if self.assumptions.restricted:
+            fit = refit(self, estimator=with_options(self.estimator, method="ML", df="satterthwaite"))
+        if not fit.converged:
             warn(
                 f"The fit of {self.formula} by ML did not converge, so its likelihood is not reliable.", "not-converged"
             )
-        return by_ml.llf, self.n_params
+        return fit.llf, self.n_params
 
     # Print-outs
 

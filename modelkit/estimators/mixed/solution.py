@@ -15,7 +15,7 @@ from modelkit.latent.grouped.generalised import GeneralisedPoint
 from modelkit.latent.grouped.linear import LinearMixed, LinearPoint
 from modelkit.latent.grouped.search import (
     MixedMaximum,
-    Point,
+    SearchPoint,
     inverse_root,
     maximise,
     maximise_from,
@@ -151,7 +151,7 @@ class MixedSolution:
         """Satterthwaite's degrees of freedom for any variances that are multiples of a linear model's σ²."""
         assert isinstance(self.at, LinearPoint)
 
-        def logs(point: Point[Any]) -> FloatArray:
+        def logs(point: SearchPoint[Any]) -> FloatArray:
             return np.log(variances(MixedSolution(self.problem, replace(self.maximum, point=point, axes=point.axes))))
 
         slopes = np.nan_to_num(list(error_slopes(self.maximum.point, logs)))

@@ -156,6 +156,10 @@ def check_identified(
     for j, term in enumerate(terms):
         _check_slopes_vary(term, effects, j)
     count = len(owners) + bool(error_rows)
+    if error_rows and error_rows - len(cross) < count:
+        warn(
+            f"The fixed effects leave too few rows to tell {count} variances apart. Use fewer terms.", "not-identified"
+        )
     values, vectors = np.linalg.eigh((gram / np.outer(sizes, sizes))[:count, :count])
     if values[0] < ALIASED:
         involved = [terms[j] for j, share in zip(owners, vectors[:, 0], strict=False) if abs(share) > 1e-4]

@@ -39,8 +39,8 @@ def fit_with_errors(plain: MixedSolution, correlation: Correlation | None, varia
     best = max(tries, key=lambda solution: round(solution.llf, 6))
     if variance is not None and variance.column is None:
         best = _with_fitted_values(best, structure, variance)
-    for message in structure.correlation.doubts(structure.split(best.free)[0], panel):
-        warn(message)
+    assert best.problem.structure is not None
+    best.problem.structure.warn_of_doubts(best.free, best.scale)
     has_intercept = any(t.bar.group_name == panel.group_name and INTERCEPT in t.names for t in terms)
     if has_intercept and variance is None and isinstance(correlation, Exchangeable | Unstructured):
         warn(

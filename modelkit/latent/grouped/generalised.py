@@ -27,7 +27,7 @@ MODE_TOLERANCE = 1e-19  # log|H| is not stationary at the mode, so the mode need
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class DispersedOutcome:
     """The outcome under one value of the family's dispersion α: log φ, or the negative binomial's log θ."""
 
     family: Family
@@ -115,12 +115,12 @@ class GeneralisedMixed:
     def _saturated(self) -> Saturated:
         return Saturated.of(self.family, self.outcome)
 
-    def response(self, other: FloatArray) -> Response:
+    def response(self, other: FloatArray) -> DispersedOutcome:
         if isinstance(self.family, NegativeBinomial):
             family = replace(self.family, theta=math.exp(other[-1]))
-            return Response(family, self.outcome, 1.0, Saturated.of(family, self.outcome))
+            return DispersedOutcome(family, self.outcome, 1.0, Saturated.of(family, self.outcome))
         scale = 1.0 if self.family.scale_is_known else float(np.exp(other[-1]))
-        return Response(self.family, self.outcome, scale, self._saturated)
+        return DispersedOutcome(self.family, self.outcome, scale, self._saturated)
 
     def fixed_part(self, other: FloatArray) -> FloatArray:
         eta = other[: self.rank] @ self.columns

@@ -6,7 +6,7 @@ from typing import Any, Generic
 
 import numpy as np
 
-from modelkit.latent.grouped.search import At, Point
+from modelkit.latent.grouped.search import At, SearchPoint
 from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.optimise import jacobian
 
@@ -19,7 +19,7 @@ class Region(Generic[At]):
     Its coordinates z are scaled by the curvature there, so that it is roughly a ball of radius `critical`.
     """
 
-    def __init__(self, best: Point[At], critical: float) -> None:
+    def __init__(self, best: SearchPoint[At], critical: float) -> None:
         values, vectors = np.linalg.eigh(best.exact_hessian)
         self.best, self.critical, self.axes = best, critical, vectors / np.sqrt(np.maximum(values, 0.5))
 

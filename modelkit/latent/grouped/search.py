@@ -57,7 +57,7 @@ class Evaluation(Protocol):
 At = TypeVar("At", bound=Evaluation)
 
 
-class Likelihood(Protocol[At]):
+class MixedLikelihood(Protocol[At]):
     @property
     def effects(self) -> Effects: ...
     @property
@@ -107,21 +107,21 @@ class Axes(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Point(Generic[At]):
+class SearchPoint(Generic[At]):
     """An evaluation in the search's coordinates `theta`: the entries of L, and then the other parameters."""
 
-    likelihood: Likelihood[At]
+    likelihood: MixedLikelihood[At]
     basis: FloatArray
     theta: FloatArray
     at: At
     hessian_is_exact: bool = False
 
     @staticmethod
-    def on(likelihood: Likelihood[At], axes: Axes, at: At) -> "Point[At]":
+    def on(likelihood: MixedLikelihood[At], axes: Axes, at: At) -> "SearchPoint[At]":
         """With the basis that suits these axes, which are those of `at`."""
         sizes = np.hypot(axes.lengths, 1)
         theta = np.append(np.diag(axes.lengths / sizes)[likelihood.effects.entries], at.other)
-        return Point(likelihood, axes.vectors * (sizes * axes.units), theta, at)
+        return SearchPoint(likelihood, axes.vectors * (sizes * axes.units), theta, at)
 
     @property
     def count(self) -> int:
@@ -141,7 +141,7 @@ class Point(Generic[At]):
     def axes(self) -> Axes:
         return self.axes_at(self.theta)
 
-    def moved(self, theta: FloatArray) -> "Point[At]":
+    def moved(self, theta: FloatArray) -> "SearchPoint[At]":
         at = self.likelihood.at(self.axes_at(theta).root, theta[self.count :], self.at)
         return replace(self, theta=theta, at=at)
 
@@ -197,7 +197,7 @@ def inverse_root(information: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True)
 class MixedMaximum(Generic[At]):
-    point: Point[At]
+    point: SearchPoint[At]
     axes: Axes  # with exact zeros on the boundary
     converged: bool
     path: list[tuple[FloatArray, float, float]]  # Λ, the value and the scale at each iteration
@@ -210,7 +210,7 @@ class MixedMaximum(Generic[At]):
         return replace(self, converged=False)
 
 
-def maximise(likelihood: Likelihood[At]) -> MixedMaximum[At]:
+def maximise(likelihood: MixedLikelihood[At]) -> MixedMaximum[At]:
     """The maximum, by a few rough steps and then Newton's."""
     effects, other = likelihood.effects, likelihood.ranges[0]
     axes = Axes.of(effects, likelihood.first_guess, likelihood.units).within(LEAST_START)
@@ -226,11 +226,11 @@ def maximise(likelihood: Likelihood[At]) -> MixedMaximum[At]:
     return second if second.converged and second.at.value < found.at.value - 1e-7 else found
 
 
-def maximise_from(likelihood: Likelihood[At], axes: Axes, at: At) -> MixedMaximum[At]:
+def maximise_from(likelihood: MixedLikelihood[At], axes: Axes, at: At) -> MixedMaximum[At]:
     """The maximum that is reached from an evaluation at these axes."""
     path: list[tuple[FloatArray, float, float]] = []
     for attempt in range(MOST_ROUNDS):
-        point = replace(Point.on(likelihood, axes, at), hessian_is_exact=attempt > 0)
+        point = replace(SearchPoint.on(likelihood, axes, at), hessian_is_exact=attempt > 0)
         end, converged = _descend(point, lambda p: path.append((p.axes.factor, p.value, p.at.scale)))
         axes, at = end.axes, end.at
         if (inside := _off_the_boundary(end)) is not None:
@@ -241,19 +241,19 @@ def maximise_from(likelihood: Likelihood[At], axes: Axes, at: At) -> MixedMaximu
         axes = axes._replace(lengths=np.where(is_zero, 0, axes.lengths))
         at = likelihood.at(axes.root, at.other, at)
     return MixedMaximum(
-        Point.on(likelihood, axes, at), axes, bool(converged and axes.lengths.max() < LARGEST / 10), path
+        SearchPoint.on(likelihood, axes, at), axes, bool(converged and axes.lengths.max() < LARGEST / 10), path
     )
 
 
-def maximise_without_effects(likelihood: Likelihood[At], other: FloatArray) -> At:
+def maximise_without_effects(likelihood: MixedLikelihood[At], other: FloatArray) -> At:
     """The maximum over the `other` parameters where Ψ = 0."""
     axes = Axes.of(likelihood.effects, np.zeros((likelihood.effects.width,) * 2), likelihood.units)
-    point = Point.on(likelihood, axes, likelihood.at(axes.root, other, None))
+    point = SearchPoint.on(likelihood, axes, likelihood.at(axes.root, other, None))
     lower, upper = (np.append(np.zeros(point.count), ends) for ends in likelihood.ranges[1:])
-    return minimise(Point.moved, point, lower, upper, TOLERANCE).point.at
+    return minimise(SearchPoint.moved, point, lower, upper, TOLERANCE).point.at
 
 
-def _rough_estimate(likelihood: Likelihood[At], axes: Axes, at: At) -> tuple[Axes, At]:
+def _rough_estimate(likelihood: MixedLikelihood[At], axes: Axes, at: At) -> tuple[Axes, At]:
     """Rescale Ψ by the ratio of what is seen to what is expected, as Fellner and Schall do, until that is near 1.
 
     Newton's method would take many steps to cross several powers of ten.
@@ -278,7 +278,7 @@ def _power(matrix: FloatArray, power: float) -> FloatArray:
     return np.asarray(vectors * np.maximum(values, 1e-12) ** power @ vectors.T)
 
 
-def _better(likelihood: Likelihood[At], axes: Axes, at: At) -> At | None:
+def _better(likelihood: MixedLikelihood[At], axes: Axes, at: At) -> At | None:
     try:
         trial = likelihood.at(axes.root, at.other, at)
     except np.linalg.LinAlgError:
@@ -286,12 +286,14 @@ def _better(likelihood: Likelihood[At], axes: Axes, at: At) -> At | None:
     return trial if trial.value < at.value - TOLERANCE else None
 
 
-def _descend(point: Point[At], watch: Callable[[Point[At]], object]) -> tuple[Point[At], bool]:
+def _descend(point: SearchPoint[At], watch: Callable[[SearchPoint[At]], object]) -> tuple[SearchPoint[At], bool]:
     """Newton's method, in a box in which the basis still suits. It has not converged if it ends at a wall."""
     _, lower, upper = point.likelihood.ranges
     walls = np.full(point.count, 30.0)
     try:
-        end = minimise(Point.moved, point, np.append(-walls, lower), np.append(walls, upper), TOLERANCE, watch=watch)
+        end = minimise(
+            SearchPoint.moved, point, np.append(-walls, lower), np.append(walls, upper), TOLERANCE, watch=watch
+        )
     except np.linalg.LinAlgError:  # at the edge of the valid means, where the gradient has no differences
         return point, False
     # With a rough Hessian, slow progress along a flat ridge looks like rounding.
@@ -299,7 +301,7 @@ def _descend(point: Point[At], watch: Callable[[Point[At]], object]) -> tuple[Po
     return end.point, end.converged and is_sure and bool((np.abs(end.point.theta[: point.count]) < walls).all())
 
 
-def _off_the_boundary(point: Point[At]) -> tuple[Axes, At] | None:
+def _off_the_boundary(point: SearchPoint[At]) -> tuple[Axes, At] | None:
     """A better Ψ, if the likelihood rises in some direction. Where a variance is 0, the slope in θ hides that."""
     likelihood, basis = point.likelihood, point.basis
     if point.axes.lengths.min() > 0.03:

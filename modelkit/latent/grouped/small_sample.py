@@ -13,30 +13,30 @@ from scipy import sparse
 
 from modelkit.latent.grouped.effects import Effects
 from modelkit.latent.grouped.linear import LinearPoint
-from modelkit.latent.grouped.search import At, Point
+from modelkit.latent.grouped.search import At, SearchPoint
 from modelkit.numerics.arrays import FloatArray, row_blocks
 
 STEP = 1e-3  # in standard errors
 
 
-def error_slopes(point: Point[At], function: Callable[[Point[At]], FloatArray]) -> Iterator[FloatArray]:
+def error_slopes(point: SearchPoint[At], function: Callable[[SearchPoint[At]], FloatArray]) -> Iterator[FloatArray]:
     """How a function of the estimates changes with each of the independent errors of θ."""
     for move in STEP * point.errors.T:
         yield (function(point.moved(point.theta + move)) - function(point.moved(point.theta - move))) / (2 * STEP)
 
 
-def satterthwaite_errors(point: Point[LinearPoint]) -> FloatArray:
+def satterthwaite_errors(point: SearchPoint[LinearPoint]) -> FloatArray:
     """σ² is at its best for each θ, so Φ moves with θ, and independently with the error of σ² given θ."""
     at, inverse_root = point.at, np.linalg.inv(point.at.unscaled_root)
 
-    def relative(moved: Point[LinearPoint]) -> FloatArray:
+    def relative(moved: SearchPoint[LinearPoint]) -> FloatArray:
         root = inverse_root @ moved.at.unscaled_root
         return np.asarray(root @ root.T * (moved.at.scale / at.scale))
 
     return np.array([*error_slopes(point, relative), np.sqrt(2 / at.model.df) * np.eye(at.model.rank)])
 
 
-def kenward_roger(point: Point[LinearPoint]) -> tuple[FloatArray, FloatArray]:
+def kenward_roger(point: SearchPoint[LinearPoint]) -> tuple[FloatArray, FloatArray]:
     """The `errors`, and the matrix A that makes RAR' the adjusted covariance.
 
     V is linear in the entries of Ψ and in σ². The derivatives used are ZDⱼZ' for the entries, and V itself.

@@ -238,9 +238,17 @@ def test_refusals(right, options, message):
         ("one ~ (1 | Subject)", {}, "passes through its data"),
         ("age > 8 ~ (1 | Subject)", {"family": "binomial"}, "no group has both outcomes"),
         ("late ~ (1 | row)", {"family": "binomial"}, "as many groups as trials"),
+        ("Days > age / 2 ~ Days + (1 | Subject)", {"family": "binomial"}, "Within the groups, the predictors separate"),
+        ("I((age > 3) * late) ~ (1 | Subject)", {"family": "poisson", "link": "identity"}, "edge of what the identity"),
+        ("Reaction ~ Days + (1 | Subject)", {"weights": MORE.row.isin([0, 1, 10]) * 1.0}, "too few rows"),
         ("late ~ (1 | Subject)", {"family": "negbin"}, "theta is unbounded"),
     ],
 )
 def test_warnings(formula, options, message):
     with pytest.warns(mk.ModelWarning, match=message):
         mk.Model(formula, MORE, **options).fit()
+
+
+def test_a_link_that_leaves_no_room_for_effects():
+    with pytest.raises(mk.ModelError, match="Use the logit link"):
+        mk.Model("Reaction > 260 ~ Days + (1 | Subject)", SLEEP, family="binomial", link="log").fit()
