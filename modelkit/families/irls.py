@@ -20,10 +20,10 @@ TOLERANCE = 1e-14
 
 Solution = TypeVar("Solution")
 State = TypeVar("State")
-Evaluated = TypeVar("Evaluated", bound="Evaluation")
+Evaluated = TypeVar("Evaluated", bound="RowSums")
 
 
-class Evaluation(Protocol):
+class RowSums(Protocol):
     """The sums over the rows at some coefficients."""
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 
 from modelkit.families.family import Family, Gaussian, Outcome
 from modelkit.families.irls import (
-    Evaluation,
+    RowSums,
     Step,
     Working,
     descend,
@@ -51,13 +51,13 @@ class LatentSums(ABC):
         """The sum of `work(model)` over the parts of the rows."""
 
     @abstractmethod
-    def add_up_at(self, working: Evaluation, work: Callable[["LatentModel", Working], Total]) -> Total:
+    def add_up_at(self, working: RowSums, work: Callable[["LatentModel", Working], Total]) -> Total:
         """The same, where the model has been `linearised`."""
 
     @abstractmethod
-    def linearised(self, coef: FloatArray) -> Evaluation: ...
+    def linearised(self, coef: FloatArray) -> RowSums: ...
 
-    def working_model(self, coef: FloatArray, working: Evaluation) -> "Quadratic":
+    def working_model(self, coef: FloatArray, working: RowSums) -> "Quadratic":
         """The approximation to the deviance about x, where the model has been `linearised`."""
         return self.add_up_at(working, lambda part, at: part.quadratic(coef, at.residuals, at.weights))
 
@@ -117,7 +117,7 @@ class LatentModel(LatentSums):
     def add_up(self, work: Callable[["LatentModel"], Total]) -> Total:
         return work(self)
 
-    def add_up_at(self, working: Evaluation, work: Callable[["LatentModel", Working], Total]) -> Total:
+    def add_up_at(self, working: RowSums, work: Callable[["LatentModel", Working], Total]) -> Total:
         assert isinstance(working, Working)
         return work(self, working)
 
@@ -151,7 +151,7 @@ class Mode:
     penalty: Penalty
     gram: BorderedMatrix  # X'WX, with the expected information as W
     factor: BorderedFactor  # of X'WX + S
-    working: Evaluation | None = None  # None if the deviance is quadratic
+    working: RowSums | None = None  # None if the deviance is quadratic
     converged: bool = True
 
     @cached_property
@@ -204,10 +204,10 @@ def find_mode(model: LatentSums, theta: FloatArray, start: FloatArray | None = N
         )
         return total / weight
 
-    def objective(coef: FloatArray, working: Evaluation) -> float:
+    def objective(coef: FloatArray, working: RowSums) -> float:
         return working.deviance + penalty.of(coef)
 
-    def propose(coef: FloatArray, working: Evaluation) -> Step[Mode]:
+    def propose(coef: FloatArray, working: RowSums) -> Step[Mode]:
         mode = model.working_model(coef, working).mode(theta)
         change, floor = mode.coef - coef, 0.1 if model.family.scale_is_known else 1e-10 * working.predictor_squares
         gain = abs(float(change @ (mode.gram @ change))) + penalty.of(change)

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 from modelkit.estimators.gam.structure import Structure
 from modelkit.families.family import Family
-from modelkit.families.irls import Evaluation, Working
+from modelkit.families.irls import RowSums, Working
 from modelkit.latent.blocks import BlockDesign
 from modelkit.latent.columns import Columns
 from modelkit.latent.layout import LatentLayout
@@ -61,7 +61,7 @@ class PartitionedModel(LatentSums):
         structure, family = self.structure, self.family
         return self.matrix.add_up(lambda part: reduce(plus, map(work, _models(structure, family, part))))
 
-    def add_up_at(self, working: Evaluation, work: Callable[[LatentModel, Working], Total]) -> Total:
+    def add_up_at(self, working: RowSums, work: Callable[[LatentModel, Working], Total]) -> Total:
         assert isinstance(working, _Linearised)
         coef = working.quadratic.centre
         return self.add_up(lambda part: work(part, part.linearised(coef)))
@@ -88,7 +88,7 @@ class PartitionedModel(LatentSums):
 
         return self.add_up(of_part)
 
-    def working_model(self, coef: FloatArray, working: Evaluation) -> Quadratic:
+    def working_model(self, coef: FloatArray, working: RowSums) -> Quadratic:
         assert isinstance(working, _Linearised)
         return working.quadratic
 

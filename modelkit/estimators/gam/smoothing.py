@@ -10,7 +10,7 @@ from modelkit.estimators.gam.checks import gather_evidence, warn_of_problems
 from modelkit.estimators.gam.results import GamResults
 from modelkit.estimators.gam.structure import Structure, require_rows
 from modelkit.families.family import NegativeBinomial
-from modelkit.families.irls import Evaluation, Working
+from modelkit.families.irls import RowSums, Working
 from modelkit.formula.design import Design
 from modelkit.latent.em import expectation_maximisation
 from modelkit.latent.gcv import GcvCriterion
@@ -48,7 +48,7 @@ def estimate(
     model: LatentSums,
     method: str,
     approximations: tuple[str, ...] = (),
-) -> tuple[GamResults, Evaluation, FloatArray]:
+) -> tuple[GamResults, RowSums, FloatArray]:
     """The results, the model linearised there, and θ where the search ended."""
     n = model.saturated.n
     require_rows(model)
