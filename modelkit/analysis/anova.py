@@ -194,6 +194,8 @@ def _wald_table(fit: RegressionResults, kind: int) -> Table:
         notes.append(parameters.freedom.note.replace("The degrees", "The fixed terms' denominator degrees"))
     elif math.isfinite(parameters.df):
         notes.append(f"Denominator degrees of freedom: {parameters.df:g}{' in the full model' if refits else ''}")
+    if kind != 2 and any(block.terms for block in parameters.blocks[1:]):
+        notes.append("Terms outside the mean get type II tests.")
     if smooths:
         notes.append("Every test allows for the smooth terms, whose own tests are approximate.")
     heading = _heading("Wald tests of terms", fit, kind)

@@ -1,6 +1,7 @@
 """Information criteria for several fits."""
 
 from collections.abc import Sequence, Sized
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from modelkit.analysis.comparable import (
     mix_probabilities_and_densities,
     require_comparable_likelihoods,
     require_same_data,
+    same_weights,
 )
 from modelkit.analysis.gate import admit
 from modelkit.analysis.mixed import is_integrated, is_mixed, marginal_figures
@@ -66,6 +68,8 @@ def compare(*fits: Results, names: Sequence[str] | None = None) -> Table:
             "Some fits give the response probabilities and others a density, so their criteria compare only roughly."
         )
         warn(message, "criteria-differ")
+    if len({fit.assumptions.quantile or 0.5 for fit in results}) > 1:
+        warn("The fits are of different quantiles, so no criterion can choose between them.", "criteria-differ")
     if any(map(is_mixed, likelihoods)):
         notes += [CONDITIONAL_NOTE] * any(is_mixed(fit) and not is_integrated(fit) for fit in likelihoods)
         notes.append(MARGINAL_NOTE)
@@ -100,9 +104,13 @@ def _share_qic(fits: Sequence[Results], rows: list[dict[str, float]]) -> list[st
     """Quasi-likelihoods compare under one variance function, the largest fit's. Returns any note for the table."""
     quasi = {j: found for j, fit in enumerate(fits) if (found := fit.find(QuasiLikelihood))}
     families = {family.name for j in quasi if (family := family_of(fits[j]))}
-    if len(families) > 1:
-        warn("QIC ranks terms within one family. Between families it means nothing.", "criteria-differ")
-    if len(quasi) < 2 or len(families) > 1:
+    if len(families) > 1 or not all(same_weights(fits[i], fits[j]) for i, j in pairwise(quasi)):
+        warn(
+            "QIC ranks terms within one family and one set of weights. Between those it means nothing.",
+            "criteria-differ",
+        )
+        return []
+    if len(quasi) < 2:
         return []
     largest = quasi[max(quasi, key=lambda j: fits[j].design.matrix.p)]
     for j, each in quasi.items():

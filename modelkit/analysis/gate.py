@@ -191,7 +191,8 @@ def _distribution(fit: Results) -> Iterator[Lack | Notice]:
 
 
 def _residuals_to_draw(fit: Results) -> Iterator[Lack]:
-    need, remedy = "residuals that can be added to other means", "Use kind='pairs' or 'parametric'."
+    need, drawn = "residuals that can be added to other means", fit.find(Simulates) and not fit.assumptions.robust
+    remedy = "Use kind='pairs' or 'parametric'." if drawn else "Use kind='pairs'."
     if not isinstance(fit, RegressionResults):
         yield Lack("a regression with one error term", "is none", "Use kind='pairs'.")
     elif (family := fit.predictor.family) and family.name != "gaussian":
@@ -215,8 +216,18 @@ def _finite_estimates(fit: Results) -> Iterator[Notice]:
     if fit.assumptions.separated:
         yield Notice.of(
             "The predictors separate the response, so some estimates are infinite, and Wald tests and intervals that "
-            "involve them mean nothing. A likelihood ratio test does: use drop1 on a fit without cov_type.",
+            "involve them mean nothing. A likelihood ratio test does: use drop1 on a glm without cov_type.",
             "separation",
+        )
+
+
+def _sizes_of_residuals(fit: Results) -> Iterator[Notice]:
+    assert isinstance(fit, RegressionResults)
+    if len(fit.parameters.blocks) > 1:
+        yield Notice.of(
+            "kind='wild' keeps the size of each residual, so it understates the errors of parameters that describe "
+            "the spread. Use kind='pairs' for those.",
+            "draws-differ-from-fit",
         )
 
 
@@ -245,6 +256,7 @@ def _search_by_wald(fit: Results) -> Iterator[Notice]:
             "statistic against its penalty. R's step would use the likelihood.",
             "step-by-wald",
         )
+        yield from _finite_estimates(fit)
 
 
 _movable_rows = _rows_to_draw("Use kind='parametric'.")
@@ -270,6 +282,6 @@ RULES: dict[str, tuple[Rule, ...]] = {
     "prediction_error": (_rows, _coefficients, _rows_to_leave_out, _rows_to_draw("Use cross_validate.")),
     "pairs bootstrap": (_rows, _movable_rows),
     "residual bootstrap": (_rows, _movable_rows, _residuals_to_draw, _equal_variances),
-    "wild bootstrap": (_rows, _movable_rows, _residuals_to_draw, _symmetric_residuals),
+    "wild bootstrap": (_rows, _movable_rows, _residuals_to_draw, _symmetric_residuals, _sizes_of_residuals),
     "parametric bootstrap": (_rows, _distribution),
 }

@@ -7,9 +7,9 @@ import numpy as np
 from modelkit.analysis.comparable import is_nested, same_weights
 from modelkit.errors import ModelError, warn
 from modelkit.formula.columns import Layout
-from modelkit.formula.nodes import Chain, Node, names_in
+from modelkit.formula.nodes import Chain, names_in
 from modelkit.numerics.least_squares import least_squares
-from modelkit.results.abilities import RandomEffects
+from modelkit.results.abilities import RandomEffects, Smooths
 from modelkit.results.base import likelihood_of
 from modelkit.results.hypotheses import column_space
 from modelkit.results.parameters import MEAN, ParameterBlock
@@ -30,9 +30,9 @@ def in_nested_order(
     if cause and (small.design.formula.smooths or big.design.formula.smooths) and not _why_not_nested(big, small):
         small, big, cause = big, small, None
     if cause:
-        raise ModelError(
-            f"Fits {number} and {number + 1} are not nested: {cause}. Use compare, which ranks them by AIC."
-        )
+        remedy = "compare" if likelihood_of(small) and likelihood_of(big) else "cross_validate"
+        advice = f" Use {remedy} to rank them." * (small.assumptions.quantile == big.assumptions.quantile)
+        raise ModelError(f"Fits {number} and {number + 1} are not nested: {cause}.{advice}")
     if unmatched := _kinds(small) - _kinds(big):
         warn(
             f"It cannot be verified that the {' and '.join(sorted(unmatched))} of one fit is a special case of the "
@@ -48,9 +48,9 @@ def size(fit: RegressionResults) -> tuple[float, float]:
 
 
 def _why_not_nested(small: RegressionResults, big: RegressionResults) -> str | None:
-    families = [fit.predictor.family for fit in (small, big)]
-    names = {family.name.replace("negbin", "poisson") if family else "gaussian" for family in families}
-    if small.predictor.link.name != big.predictor.link.name or len(names) > 1:
+    own, other = (family.name if (family := fit.predictor.family) else "gaussian" for fit in (small, big))
+    is_special = own == other or (own, other) == ("poisson", "negbin")
+    if small.predictor.link.name != big.predictor.link.name or not is_special:
         return "they have different families or links"
     if small.assumptions.quantile != big.assumptions.quantile:
         return "they are not of the same quantile"
@@ -72,27 +72,50 @@ def _why_not_nested(small: RegressionResults, big: RegressionResults) -> str | N
 
 
 def _has_terms_of(big: RegressionResults, small: RegressionResults) -> bool:
-    """A smooth stands in for any term in its own variables. All other terms must lie in the span of the columns."""
-
-    def used(nodes: Iterable[Node]) -> set[str]:
-        return {name for node in nodes for name in names_in(node)} & small.design.used_columns
-
-    inner, outer = small.design.formula, big.design.formula
-    smooths = [used([node]) for node in outer.smooths if not isinstance(node, Chain)]
-
-    def is_covered(nodes: Iterable[Node]) -> bool:
-        names = used(nodes)
-        return any(names <= smooth for smooth in smooths)
-
+    """A smooth stands in for any curve in its own variables. All other terms must lie in the span of the columns."""
+    formula, inner, outer = small.design.formula, small.find(Smooths), big.find(Smooths)
     effects, further = (found.terms if (found := fit.find(RandomEffects)) else frozenset() for fit in (small, big))
-    curves = [node for node in inner.smooths if not isinstance(node, Chain) and used([node]) not in further]
-    terms = zip(inner.labels, inner.terms, strict=True)
-    covered = [label for label, term in terms if is_covered(inner.variables[name] for name in term)]
-    return (
-        effects <= further
-        and correlated_pairs(inner) <= correlated_pairs(outer)
-        and all(is_covered([node]) for node in curves)
-        and is_nested(small, big, columns_of(small.design, covered))
+    if inner:
+        curves = [{*names, *inner.multipliers[label]} for label, names in inner.variables.items()]
+        has_curves = all(_stands_in(outer, names, set()) or _has_cells(big, names) for names in curves)
+    else:
+        has_curves = all(isinstance(node, Chain) or node in big.design.formula.smooths for node in formula.smooths)
+    covered = [
+        label
+        for label, term in zip(formula.labels, formula.terms, strict=True)
+        if _stands_in(outer, _columns(small, term), _columns(small, set(term) & set(small.design.layout.codings)))
+    ]
+    has_effects = effects <= further and correlated_pairs(formula) <= correlated_pairs(big.design.formula)
+    return has_effects and has_curves and is_nested(small, big, columns_of(small.design, covered))
+
+
+def _columns(fit: RegressionResults, labels: Iterable[str]) -> set[str]:
+    """The data's columns that some of the formula's variables are made from."""
+    nodes = fit.design.formula.variables
+    return {name for label in labels for name in names_in(nodes[label])} & fit.design.used_columns
+
+
+def _stands_in(smooths: Smooths | None, names: set[str], factors: set[str]) -> bool:
+    """Whether a smooth can be a function of these columns, of which some act as factors.
+
+    A centred smooth lacks the main effect of its `by`, and any other is a multiple of its `by`.
+    """
+    if smooths is None:
+        return False
+    for label, variables in smooths.variables.items():
+        by = set(smooths.multipliers[label])
+        if factors <= by and names <= by.union(variables) and (names - by if label in smooths.centred else by <= names):
+            return True
+    return False
+
+
+def _has_cells(fit: RegressionResults, names: set[str]) -> bool:
+    """Whether a term has a level for each value of these columns, and so can be any function of them."""
+    codings = fit.design.layout.codings
+    return any(
+        all(codings.keys() & set(term) & {name, f"factor({name})"} for name in names)
+        for term in fit.design.formula.terms
+        if codings.keys() >= set(term)
     )
 
 

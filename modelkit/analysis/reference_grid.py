@@ -3,13 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from modelkit.analysis.labels import find_label
-from modelkit.errors import ModelError, check_number, collect_warnings, did_you_mean, listing
+from modelkit.errors import ModelError, check_number, collect_warnings, did_you_mean, listing, warn
 from modelkit.formula.dates import from_days, written_date
 from modelkit.formula.design import Design, Rows
 from modelkit.formula.factor import Factor, label_of
@@ -71,9 +72,22 @@ class ReferenceGrid:
         count, shares = math.prod(len(self.axes[name]) for name in names), []
         for label in self.smooths:
             frame = self._frame([*self.varying(_columns_of(self.of_smooths, label), names), *names])
-            with collect_warnings():  # they speak of rows that the user never sees
-                columns = self.of_smooths.columns(label, frame)
+            try:
+                with collect_warnings():  # they speak of rows that the user never sees
+                    columns = self.of_smooths.columns(label, frame)
+            except ModelError as error:
+                raise ModelError(f"{error} Choose the values with at=; by default a number is at its mean.") from None
             shares.append(columns.reshape(count, -1, columns.shape[1]).mean(axis=1))
+        for name in self.chosen.intersection(n for label in self.smooths for n in self.of_smooths.variables[label]):
+            values, seen = self.axes[name], self.design.data[name][self.design.kept]
+            if isinstance(values, Factor) or isinstance(seen, Factor):
+                continue
+            if as_floats(values).min() < as_floats(seen).min() or as_floats(values).max() > as_floats(seen).max():
+                warn(
+                    f"at[{name!r}] lies outside the data, where a smooth is extrapolated. For a walk or a season "
+                    "these errors leave out the steps to come, which predict_interval counts.",
+                    "extrapolation",
+                )
         if np.isnan(total := np.sum(shares, axis=0)).any():
             raise ModelError("A smooth term is not defined at some of the grid's values. Choose others with at=.")
         return np.asarray(total)
@@ -239,18 +253,23 @@ def _axis(design: Design, name: str) -> Column:
     return from_days(mean) if is_dates(column) else mean
 
 
+def _date(design: Design, name: str, value: object) -> Any:
+    if isinstance(value, str):
+        return from_days(np.array([written_date(value, design.data.calendars.get(name))]))
+    dates = Frame.of({name: [value]})
+    dates.conform(design.data, [name])
+    return dates[name]
+
+
 def _chosen(design: Design, name: str, axis: Column, given: Any) -> Column:
     values = list(given) if pd.api.types.is_list_like(given) else [given]
     if not values or len(set(map(str, values))) < len(values):
         raise ModelError(f"at[{name!r}] must be one value, or several that differ.")
     if is_dates(axis):
-        calendar = design.data.calendars.get(name)
-        if all(isinstance(value, str) for value in values):
-            return from_days(np.array([written_date(text, calendar) for text in values]))
-        dates = Frame.of({name: values})
-        dates.conform(design.data, [name])
-        return dates[name]
+        return np.concatenate([_date(design, name, value) for value in values])
     if not isinstance(axis, Factor):
+        if all(isinstance(value, timedelta | np.timedelta64) for value in values):
+            return Frame.of({name: values})[name]
         numbers = np.array([check_number(f"at[{name!r}]", value) for value in values])
         return Frame.of({name: values})[name] if axis.dtype.kind in "iu" else numbers  # which keeps a long id whole
     known = {axis.levels[code]: code for code in axis.codes}

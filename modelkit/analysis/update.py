@@ -16,7 +16,6 @@ from modelkit.results.storage import storage_of
 __all__ = ["update"]
 
 _MEANT_ALIKE = {"contrasts", "missing", "functions", "weights", "offset", "family", "link"}  # by every estimator
-_MISSED = (*_MEANT_ALIKE, "cov_type")  # if the new estimator cannot take them
 
 
 def update(
@@ -63,19 +62,22 @@ def _next_estimator(old: Estimator, wanted: object, formula: Formula, options: d
         wanted = default_name(formula, chosen_options(old) | options)
     if wanted is None or wanted == old.name:
         return with_options(old, **options)
-    if not isinstance(wanted, str):
-        return make_estimator(wanted, options)
-    given, known = chosen_options(old), option_names(find_estimator(wanted))
-    shared = {name: value for name, value in given.items() if name in known}
-    new = None
+    given = chosen_options(old)
+    new = _with_shared(wanted, given, options) if isinstance(wanted, str) else make_estimator(wanted, options)
+    expected = {*_MEANT_ALIKE, "cov_type", *(option_names(new) if isinstance(wanted, str) else ())}
+    missed, now = expected - {"method", *options, *chosen_options(new)}, options_of(new)
+    if lost := [name for name, value in given.items() if name in missed and now.get(name) != value]:
+        warn(f"The new fit by {new.name} is made without the old fit's {listing(lost)}.", "option-dropped")
+    return new
+
+
+def _with_shared(name: str, given: dict[str, Any], options: dict[str, Any]) -> Estimator:
+    """The estimator of this name, with as many of the `given` options as it accepts."""
+    shared = {k: v for k, v in given.items() if k in option_names(find_estimator(name))}
     for left_behind in ((), ("cov_type", "lags", "method")):  # their values may mean nothing to the new estimator
         with suppress(ModelError):
-            new = new or make_estimator(wanted, {k: v for k, v in shared.items() if k not in left_behind} | options)
-    new = new or make_estimator(wanted, {k: v for k, v in shared.items() if k in _MEANT_ALIKE} | options)
-    now = options_of(new)
-    if lost := [name for name in given if name in _MISSED and name not in options and now.get(name) != given[name]]:
-        warn(f"{wanted} does not take the old fit's {listing(lost)}, so the new fit is made without.", "option-dropped")
-    return new
+            return make_estimator(name, {k: v for k, v in shared.items() if k not in left_behind} | options)
+    return make_estimator(name, {k: v for k, v in shared.items() if k in _MEANT_ALIKE} | options)
 
 
 def _needs_another(estimator: Estimator, formula: Formula, options: dict[str, Any]) -> bool:

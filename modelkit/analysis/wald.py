@@ -181,7 +181,9 @@ class _EquationReader:
 
 def _require_estimable(fit: RegressionResults, rows: FloatArray) -> None:
     involved = rows[rows[:, fit.parameters.aliased].any(axis=1)]
-    if len(involved) and not (fit.parameters.are_columns and is_estimable(fit, involved).all()):
+    positions = fit.parameters.positions
+    is_of_mean = (positions >= 0).all() and not np.delete(involved * fit.parameters.aliased, positions, axis=1).any()
+    if len(involved) and not (is_of_mean and is_estimable(fit, involved[:, positions]).all()):
         names = np.array(fit.parameters.names)[fit.parameters.aliased & involved.any(axis=0)]
         raise ModelError(f"The hypothesis involves {listing(names)}, which is aliased, so the data cannot test it.")
 

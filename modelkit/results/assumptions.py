@@ -60,7 +60,7 @@ class Assumptions:
         if self.robust:
             doubts.append(
                 f"The draws follow the model's own variance with independent rows, which cov_type={self.covariance!r} "
-                "does not trust. For errors that agree with it, use mk.bootstrap with kind='pairs' or 'wild'."
+                "does not trust. For errors that agree with it, use mk.bootstrap with kind='pairs'."
             )
         if self.weights == "repeats":
             doubts.append(

@@ -19,6 +19,7 @@ from modelkit.numerics.distributions import critical_value
 from modelkit.results.assumptions import Assumptions
 from modelkit.results.predictor import Band
 from modelkit.results.response import LossFunction, Response, on_its_own_scale
+from modelkit.results.storage import storage_of
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -90,6 +91,8 @@ class FamilyResponse(Response):
     def with_weights(self, assumptions: Assumptions) -> Assumptions:
         """A count has no parameter for its precision, so its weight can only count it several times."""
         of_counts = assumptions.weights != "none" and isinstance(self.family, Poisson | NegativeBinomial)
+        if of_counts and storage_of(self.design).in_memory:
+            of_counts = bool((self.weights[self.counted] != 1).any())
         return replace(assumptions, weights="repeats") if of_counts else assumptions
 
     def draw(self, rng: np.random.Generator) -> FloatArray:

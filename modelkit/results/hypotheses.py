@@ -63,7 +63,7 @@ def wald(fit: RegressionResults, rows: FloatArray, target: FloatArray | float = 
             f"The covariance of the estimates is singular for these {len(rows)} restrictions, as when there are "
             "fewer clusters than restrictions, or no residual variation. Test fewer at once."
         )
-    if doubt := doubt_about_joint_test(parameters, len(rows)):
+    if doubt := doubt_about_joint_test(parameters, count):
         warn(doubt)
     standardised = linalg.solve_triangular(triangle, rows @ parameters.values - target, trans="T")
     df, factor = parameters.freedom.joint(rows, given) if parameters.freedom else (parameters.df, 1.0)

@@ -42,7 +42,7 @@ def robust_parameters(fit: RegressionResults, options: SandwichEstimator) -> Par
     cov = from_meat(bread, storage.add_up(fit, lambda part: _meat(part, kind, filled, lags)), kind, fit.nobs)
     if parameters.clusters is not None:
         cov = cov.scaled(scores.cluster_factor)
-        warn_of_few_clusters(parameters.clusters, " mk.bootstrap with kind='wild' and method='t' suffers less.")
+        warn_of_few_clusters(parameters.clusters, " mk.bootstrap(fit).conf_int(method='t') suffers less.")
     if fit.scale > 0 and not fit.assumptions.separated:  # otherwise the classical covariance is no yardstick
         _warn_if_vanishing(cov, parameters)
     return replace(parameters, cov=cov)

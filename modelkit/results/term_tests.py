@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from modelkit.errors import warn
-from modelkit.formula.columns import INTERCEPT
+from modelkit.formula.columns import INTERCEPT, Layout
 from modelkit.formula.design import Design, Headings
 from modelkit.numerics.arrays import BoolArray
 from modelkit.results.base import refit
@@ -71,12 +71,17 @@ def term_tests(
 
 
 def further_tests(fit: RegressionResults) -> dict[str, WaldTest]:
-    """The terms of further blocks of parameters, each tested after all others."""
+    """The terms of further blocks of parameters, each tested after all others that do not contain it."""
     parameters, tests = fit.parameters, {}
     for block, own in parameters.slices()[1:]:
-        for label, columns in block.terms.items():
-            tested = [own.start + j for j in columns if not parameters.aliased[own.start + j]]
-            tests[block.input_name(label)] = wald(fit, np.eye(len(parameters))[tested])
+        parts = block.content.parts if isinstance(block.content, Layout) else ()
+        variables = [{part.label for part in term} for term in parts]
+        columns = [
+            [own.start + j for j in term if not parameters.aliased[own.start + j]] for term in block.terms.values()
+        ]
+        for label, term, tested in zip(block.terms, variables, columns, strict=True):
+            absent = [j for other, each in zip(variables, columns, strict=True) if term < other for j in each]
+            tests[block.input_name(label)] = wald(fit, np.eye(len(parameters))[absent + tested], given=len(absent))
     return tests
 
 

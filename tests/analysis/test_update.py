@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 
 import modelkit as mk
@@ -31,3 +33,35 @@ def test_new_options_and_new_data():
 def test_refusals(options, message):
     with pytest.raises(mk.ModelError, match=message):
         mk.update(fit("y ~ x", weights=DATA.w.to_numpy()), **options)
+
+
+@pytest.mark.parametrize(
+    ("change", "estimator", "options"),
+    [
+        ({"estimator": "quantreg", "tau": 0.3}, "quantreg", {"tau": 0.3}),
+        ({"family": "gamma"}, "glm", {"family": "gamma"}),
+        ({"formula": ". ~ . + s(z)"}, "gam", {}),
+        ({"formula": ". ~ . + (1 | m)"}, "mixed", {}),
+    ],
+)
+def test_another_estimator_takes_the_options_over(change, estimator, options):
+    shared = {"weights": "w", "contrasts": {"a": "sum"}}
+    with warnings.catch_warnings(action="ignore", category=mk.ModelWarning):
+        new = mk.update(fit("t ~ x + a", **shared), **change)
+        assert new.estimator.name == estimator
+        assert new.params.equals(fit(new.formula, estimator, **shared, **options).params)
+
+
+def test_options_that_are_left_behind_are_named():
+    old = fit("y ~ x", weights="w", cov_type="HC1")
+    with pytest.warns(mk.ModelWarning, match="by rlm is made without the old fit's 'cov_type', 'weights'"):
+        mk.update(old, estimator="rlm")
+    median = fit("y ~ x", "quantreg")
+    with pytest.warns(mk.ModelWarning, match="'weights'"):
+        assert mk.update(old, estimator=median.estimator).params.equals(median.params)
+
+
+def test_another_estimator_for_a_dask_frame():
+    data = pytest.importorskip("dask.dataframe").from_pandas(DATA[["k", "x"]], npartitions=2)
+    new = mk.update(fit("k ~ x", data=data), family="poisson")
+    assert new.params.tolist() == pytest.approx(fit("k ~ x", family="poisson").params.tolist())

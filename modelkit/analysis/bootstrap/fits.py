@@ -71,6 +71,8 @@ class FitScheme(Scheme):
         if again.parameters.rank >= self.fit.parameters.rank:
             return again
         lost = again.parameters.from_columns(1.0 * (_undetermined(again) & ~_undetermined(self.fit))[None])[0] != 0
+        for _, own in again.parameters.slices()[1:]:
+            lost[own] = again.parameters.aliased[own].sum() > self.fit.parameters.aliased[own].sum()
         return replace(again, parameters=replace(again.parameters, hidden=lost | again.parameters.aliased))
 
     @cached_property

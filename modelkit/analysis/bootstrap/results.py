@@ -120,8 +120,7 @@ class BootstrapDistribution(Composite):
         what = "The statistic" + f" ({listing(self._job.names[j] for j in stuck)})" * (not self._job.is_scalar)
         message = (
             f"{what} keeps its value in {shares[stuck].min():.0%} of the resamples, as happens with tied data, so the "
-            "standard error is near zero and the interval too narrow. Use a statistic that ties do not hold, such as "
-            "the mean."
+            "standard error is too small and the interval too narrow. Ties hold a mean far less than a quantile."
         )
         return [Notice.of(message, "tied-resamples")]
 

@@ -224,7 +224,12 @@ class ArimaResults(RegressionResults, Likelihood):
 
 
 def _contains(outer: tuple[Order, str | None], inner: tuple[Order, str | None]) -> bool:
-    """Whether one order and constant become the other when some coefficients are 0."""
+    """Whether one order and constant become the other for some values of the coefficients."""
     (big, constant), (small, own) = outer, inner
-    same_differences = (big.d, big.D) == (small.d, small.D) and (big.period == small.period or not small.is_seasonal)
-    return same_differences and set(small.names) <= set(big.names) and own in (None, constant)
+    same_period = big.period == small.period
+    sides = [(small.p, small.P, big.p, big.P), (small.q, small.Q, big.q, big.Q)]
+    has_lags = all(  # a long enough polynomial holds the product of a short one and a seasonal one
+        p + seasonal * small.period <= most or (same_period and p <= most and seasonal <= most_seasonal)
+        for p, seasonal, most, most_seasonal in sides
+    )
+    return (big.d, big.lost) == (small.d, small.lost) and big.D == small.D and has_lags and own in (None, constant)

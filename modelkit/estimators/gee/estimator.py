@@ -124,6 +124,7 @@ class EstimatingEquations(Estimator):
             _correlation=correlation,
             _free=step.moments.free,
             _dispersion=dispersion,
+            _separated=start.assumptions.separated,
             _effective_params=float(robust.variances().sum()) / (pearson / panel.n),
         )
 

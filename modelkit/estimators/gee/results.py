@@ -1,7 +1,7 @@
 """A fit by generalised estimating equations, with geepack's print-outs."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from modelkit.numerics.arrays import FloatArray
 from modelkit.report.layouts import coefficient_table, number_table
 from modelkit.report.numbers import format_number
 from modelkit.results.abilities import QuasiLikelihood
+from modelkit.results.assumptions import Assumptions
 from modelkit.results.base import Parts
 from modelkit.results.generalised import FamilyResponse
 from modelkit.results.predictor import Band, LinearPredictor, Predictor
@@ -59,6 +60,7 @@ class GeeResults(RegressionResults):
     _correlation: Correlation
     _free: FloatArray
     _dispersion: float  # φ in Var(y) = φ·V(μ)/w, which is `scale` times the mean weight
+    _separated: bool
     _effective_params: float  # the trace of (naive covariance under independence)⁻¹·(sandwich)
 
     @cached_property
@@ -75,6 +77,10 @@ class GeeResults(RegressionResults):
             correlation=self._correlation,
             free=self._free,
         )
+
+    @property
+    def assumptions(self) -> Assumptions:
+        return replace(super().assumptions, separated=self._separated)
 
     @property
     def abilities(self) -> tuple[object, ...]:

@@ -8,7 +8,6 @@ from scipy.linalg import lapack
 
 from modelkit.correlation.whitening import CorrelationRoot, IdentityRoot, TriangularRoot
 from modelkit.errors import ModelError, counted
-from modelkit.estimators.gls.likelihood import ErrorCovariance
 from modelkit.formula.design import Design
 from modelkit.numerics.arrays import FloatArray, require_memory
 
@@ -86,15 +85,3 @@ def known_parts(cov: object, design: Design) -> tuple[CorrelationRoot, FloatArra
             "Look for rows that it treats as copies of each other, or add a little to its diagonal."
         )
     return TriangularRoot(upper.T), spread
-
-
-def is_spherical(errors: ErrorCovariance) -> bool:
-    """Whether W is a multiple of the identity."""
-    return are_proportional(errors, ErrorCovariance(errors.order, IdentityRoot()))
-
-
-def are_proportional(first: ErrorCovariance, second: ErrorCovariance) -> bool:
-    """Whether two known W differ only by a factor, which σ² takes up. One vector that involves all rows tells."""
-    probe = 2 + np.cos(np.arange(len(first.order)))[:, None]
-    one, other = (errors.whiten(probe)[0] for errors in (first, second))
-    return bool(np.allclose(one / np.linalg.norm(one), other / np.linalg.norm(other), rtol=1e-8, atol=1e-12))

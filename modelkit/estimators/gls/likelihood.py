@@ -48,6 +48,15 @@ class ErrorCovariance:
         """The diagonal of D, in the design's order."""
         return np.ones(len(self.order)) if self.spread is None else self.unsorted(self.spread)
 
+    def contains(self, other: "ErrorCovariance | ErrorModel") -> bool:
+        """Whether `other` is this W but for a factor, which σ² takes up."""
+        return isinstance(other, ErrorCovariance) and bool(np.abs(self.signature(3) - other.signature(3)).max() < 1e-10)
+
+    def signature(self, count: int) -> FloatArray:
+        """`count` numbers that only multiples of W share: log ratios of the whitened lengths of some fixed vectors."""
+        probes = np.random.default_rng(0).standard_normal((len(self.order), count + 1))
+        return np.asarray(np.diff(np.log(np.linalg.norm(self.whiten(probes[self.order])[0], axis=0))))
+
 
 @dataclass(frozen=True)
 class ErrorModel:
@@ -62,8 +71,10 @@ class ErrorModel:
     def with_variance(self, function: Variance, covariate: Covariate) -> "ErrorModel":
         return replace(self, variance=function.learn(covariate), covariate=covariate, function=function)
 
-    def contains(self, other: "ErrorModel") -> bool:
+    def contains(self, other: "ErrorModel | ErrorCovariance") -> bool:
         """Whether `other`, on the same rows, is a special case: in its correlation, groups, times and variances."""
+        if isinstance(other, ErrorCovariance):
+            return self._reaches(other)
         if not self.correlation.contains_on(self.panel, other.correlation, other.panel):
             return False
         if self.function is None or other.function is None:
@@ -72,6 +83,18 @@ class ErrorModel:
             return self.function.contains(other.function)
         own, others = self._log_spreads(), other._log_spreads()
         return bool(np.allclose(own @ np.linalg.lstsq(own, others)[0], others))
+
+    @np.errstate(all="ignore")
+    def _reaches(self, known: ErrorCovariance) -> bool:
+        """Whether some parameters give a known W. Its signature is too long for them to match by luck."""
+        from scipy.optimize import least_squares
+
+        wanted = known.signature(2 * len(self.starts()[0]) + 3)
+
+        def misses(free: FloatArray) -> FloatArray:
+            return self.errors(free).signature(len(wanted)) - wanted
+
+        return any(np.abs(least_squares(misses, start, gtol=1e-14).fun).max() < 1e-7 for start in self.starts())
 
     def _log_spreads(self) -> FloatArray:
         """Columns that span every log σ·g, in the design's order."""

@@ -2,17 +2,16 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from modelkit.correlation.serial import Serial
-from modelkit.correlation.whitening import TriangularRoot
+from modelkit.correlation.whitening import IdentityRoot, TriangularRoot
 from modelkit.errors import ModelError, check_alpha
 from modelkit.estimators.gls.intervals import covariance_errors, exact_interval, parameter_intervals
-from modelkit.estimators.gls.known import are_proportional, is_spherical
 from modelkit.estimators.gls.likelihood import ErrorCovariance, ErrorModel, GlsProfile
 from modelkit.estimators.gls.response import GlsResponse
 from modelkit.estimators.gls.tables import correlation_parts, criteria_table, structure_parts, t_table
@@ -119,15 +118,17 @@ class GlsResults(RegressionResults):
         usual, structure, restricted = super().assumptions, self._structure, self._method == "REML"
         serial = len(structure.correlation_names) if isinstance(structure.correlation, Serial) else 0
         dependence: Dependence = "series" if serial and not usual.clusters else usual.dependence
-        errors = [ErrorStructure("correlation or variance structure", structure, structure.contains)] * bool(
-            self._free.size
+        own = self._errors if self._is_known else structure
+        errors = ErrorStructure("correlation or variance structure", own, own.contains, self._is_known)
+        is_plain = (
+            self._errors.contains(ErrorCovariance(self._errors.order, IdentityRoot()))
+            if self._is_known
+            else not self._free.size
         )
-        if self._is_known and not is_spherical(self._errors):
-            errors = [ErrorStructure("known covariance", self._errors, partial(are_proportional, self._errors), True)]
         return replace(
             usual,
             dependence="other" if self._has_matrix else dependence,
-            errors=tuple(errors),
+            errors=() if is_plain else (errors,),
             tests="squares" if self._is_known else usual.tests,
             restricted=restricted,
             likelihood_rows=self.nobs - restricted * self.parameters.rank,
