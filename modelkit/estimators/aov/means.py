@@ -35,7 +35,7 @@ def basis_of_means(
 
 def _cell_sizes(design: Design) -> dict[str, IntArray]:
     """For each error term that is made of factors, the number of rows in each of its cells."""
-    sizes = {}
+    sizes: dict[str, IntArray] = {}
     for term in error_formula(design.formula).terms:
         values = [design.inputs[input_name(label)] for label in term]
         if all(isinstance(value, Factor) for value in values):
