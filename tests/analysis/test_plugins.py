@@ -76,7 +76,7 @@ def test_a_lost_level_takes_the_meaning_of_the_others_with_it(spread):
 
     grouped = mk.update(fit, estimator=Grouped(logvar="~ part"))
     with pytest.warns(mk.ModelWarning, match="could not be estimated"):
-        result = mk.bootstrap(grouped, lambda again: again.params["logvar_partb"], B=30, seed=1)
+        result = mk.bootstrap(grouped, lambda again: again.params["logvar_partc"], B=30, seed=1)
     assert result.n_failed >= 5  # the first subject is missed with probability 0.36
 
 

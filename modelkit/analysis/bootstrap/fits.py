@@ -51,7 +51,7 @@ class FitScheme(Scheme):
         if not isinstance(again, RegressionResults) or again.parameters.hidden is None:
             return super().explain_missing(arguments)
         return (
-            f"{listing(again.params.index[again.parameters.aliased], 3)} could not be estimated, as when a level is "
+            f"{listing(again.params.index[again.parameters.hidden], 3)} could not be estimated, as when a level is "
             "not drawn. Merge rare levels, keep the rows with kind='wild', 'residual' or 'parametric', or name the "
             "coefficients that matter: statistic=lambda fit: fit.params['x']."
         )
@@ -71,8 +71,8 @@ class FitScheme(Scheme):
         if again.parameters.rank >= self.fit.parameters.rank:
             return again
         lost = again.parameters.from_columns(1.0 * (_undetermined(again) & ~_undetermined(self.fit))[None])[0] != 0
-        for _, own in again.parameters.slices()[1:]:
-            lost[own] = again.parameters.aliased[own].sum() > self.fit.parameters.aliased[own].sum()
+        for (block, own), whole in zip(again.parameters.slices(), self.fit.parameters.blocks, strict=False):
+            lost[own] |= block.names != whole.names  # further terms learn their levels anew
         return replace(again, parameters=replace(again.parameters, hidden=lost | again.parameters.aliased))
 
     @cached_property
