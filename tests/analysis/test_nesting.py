@@ -125,3 +125,20 @@ def test_a_gamma_fit_without_an_intercept(kind):
     deviances = np.array([fit.deviance for fit in smaller])
     assert_close(mk.anova(full, type=kind).to_frame()["Sum Sq"][:2], deviances - full.deviance, 1e-6)
     assert_close(mk.drop1(full).to_frame()["Deviance"][1:], deviances, 1e-6)
+
+
+def test_a_larger_model_with_fewer_degrees_of_freedom_points_to_drop1():
+    x = np.linspace(0, 1, 100)
+    data = {"x": x, "jump": x > 0.5, "y": x + 3 * (x > 0.5) + np.random.default_rng(1).normal(0, 0.3, 100)}
+    small, big = (mk.Model(formula, data).fit() for formula in ("y ~ s(x)", "y ~ jump + s(x)"))
+    assert big.df_resid > small.df_resid  # the spline no longer has to imitate the jump
+    table = mk.anova(small, big)
+    assert np.isnan(table.to_frame()["Pr(>F)"].iloc[1]) and "Use drop1" in str(table)
+    assert mk.drop1(big).to_frame().loc["jump"].iloc[-1] < 1e-10
+
+
+def test_a_spline_that_is_a_line_is_no_better_than_the_line():
+    x = np.repeat(np.arange(20.0), 2)
+    data = {"x": x, "y": x + np.tile([-1, 1], 20)}
+    table = mk.anova(*(mk.Model(formula, data).fit() for formula in ("y ~ x", "y ~ s(x)")))
+    assert not table.to_frame()["Pr(>F)"].iloc[1] < 0.9
