@@ -34,6 +34,13 @@ CASES = {
     "quantreg, tau 0.7 with weights": ("quantreg", f"y ~ {TERMS}", {"tau": 0.7, "weights": "w", "cov_type": "ker"}),
     "rlm": ("rlm", f"y ~ {TERMS}", {}),
     "rlm, sandwich": ("rlm", f"y ~ {TERMS}", {"cov_type": "sandwich"}),
+    "mixed, REML with weights": ("mixed", f"y ~ {TERMS} + (1 | id)", {"weights": "w"}),
+    "mixed, correlated errors": (
+        "mixed",
+        f"y ~ {TERMS} + (1 | id)",
+        {"correlation": "ar1", "time": "t", "method": "ML"},
+    ),
+    "mixed, poisson": ("mixed", f"count ~ {TERMS} + (1 | id)", {"family": "poisson"}),
     "gam, splines with weights": ("gam", f"y ~ {TERMS} + s(east, k=5)", {"weights": "w"}),
     "gam, random effects": ("gam", f"y ~ {TERMS} + (1 | id)", {}),
     "gam, Bayesian": ("gam", f"y ~ {TERMS}", {"method": "INLA", "coef_prior": (0, 10)}),

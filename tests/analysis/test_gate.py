@@ -34,6 +34,10 @@ def weights(case):
     return DATA[option(case, "weights")].to_numpy(float) if option(case, "weights") else np.ones(len(DATA))
 
 
+def has_groups(case):
+    return "|" in CASES[case][1]
+
+
 def is_plain_glm(case):
     return CASES[case][0] == "glm" and not option(case, "cov_type")
 
@@ -62,19 +66,19 @@ def check_anova(case, fit):
         assert table.loc[("Within", "z"), "Pr(>F)"] == approx(within.pvalues["z"])
     else:
         wanted = deviance_pvalue(fit, without(case, "z")) if is_plain_glm(case) else fit.pvalues["z"]
-        assert table.loc["z"].iloc[-1] == approx(wanted, rel=1e-3 if "random" in case else 1e-6)
+        assert table.loc["z"].iloc[-1] == approx(wanted, rel=1e-3 if has_groups(case) else 1e-6)
 
 
 def check_anova_of_nested_fits(case, fit):
     small = without(case, "z")
-    if "REML" in case:
+    if "gls, REML" in case:
         with pytest.raises(mk.ModelError, match="method='ML'"):
             mk.anova(small, fit)
         return
     last = mk.anova(small, fit).to_frame().iloc[1]
     if "splines" in case:
         assert last["Deviance"] == approx(small.deviance - fit.deviance)
-    elif "random" in case:
+    elif has_groups(case):
         fits = [fit_of(case, one.formula, method="ML") for one in (small, fit)]
         assert last["Chisq"] == approx(2 * (fits[0].criterion - fits[1].criterion))
     elif is_plain_glm(case):
@@ -105,7 +109,7 @@ def check_step(case, fit):
     chosen = mk.step(fit, lower="~ g + x")
     if option(case, "cov_type") in ("HC0", "HC3", "HAC", "cluster"):
         keeps = fit.tvalues["z"] ** 2 > 2
-    elif "random" in case:
+    elif has_groups(case):
         keeps = (
             fit_of(case, without(case, "z").formula, method="ML").criterion > fit_of(case, method="ML").criterion + 1
         )
@@ -157,7 +161,7 @@ def check_vif(case, fit):
 
 def check_influence(case, fit):
     hat = mk.influence(fit)["hat"]
-    if "gam," in case:
+    if "gam," in case or "mixed" in case:
         assert hat.sum() == approx(fit.nobs - fit.df_resid)
         return
     mu = fit.fittedvalues.to_numpy()
@@ -168,6 +172,7 @@ def check_influence(case, fit):
 
 def white_residuals(case, fit):
     kind = {"gls": "normalized", "krige": "loo", "quantreg": "response"}.get(CASES[case][0], "pearson")
+    kind = "normalized" if "correlated errors" in case else kind
     scaled = fit.residuals(kind) * (np.sqrt(weights(case)) if "quantreg" in case else 1)
     if case == "gee":
         correlation = np.eye(4) + fit.correlation_params.item() * (1 - np.eye(4))
@@ -204,14 +209,14 @@ def mean_loss(case, observed, predicted):
 def check_cross_validate(case, fit):
     result = mk.cross_validate(fit, 3, seed=1)
     rows = result.to_frame()
-    held_out, how = rows["fold"] == 2, {"random": "new"} if "random" in case else {}
+    held_out, how = rows["fold"] == 2, {"random": "new"} if has_groups(case) else {}
     assert_close(rows["fit"][held_out], fit_of(case, data=DATA[~held_out]).predict(DATA[held_out], **how), 1e-5)
     assert result.error == approx(mean_loss(case, rows["observed"], rows["fit"]))
-    assert rows["fold"].groupby(DATA["id"]).nunique().max() == 1 or not (option(case, "groups") or "random" in case)
+    assert rows["fold"].groupby(DATA["id"]).nunique().max() == 1 or not (option(case, "groups") or has_groups(case))
 
 
 def check_prediction_error(case, fit):
-    result, how = mk.prediction_error(fit, B=30, seed=1), {"random": "population"} if "random" in case else {}
+    result, how = mk.prediction_error(fit, B=30, seed=1), {"random": "population"} if has_groups(case) else {}
     apparent = mean_loss(case, DATA[fit.formula.split()[0]], fit.predict(**how))
     assert result.apparent == approx(apparent)
     assert 0 < result.optimism < 6 * len(fit.params) / fit.nobs * apparent  # for independent rows it is about 2p/n

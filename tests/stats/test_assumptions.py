@@ -39,7 +39,7 @@ def test_only_what_the_fit_assumes_is_tested():
     assert list(checked("e ~ x", "rlm").index) == ["Equal variances", "Independence"]
     assert list(checked("clumped ~ x", family="quasipoisson").index) == ["Independence"]
     assert list(checked("e ~ 1").index) == ["Normal errors", "Independence"]
-    with pytest.raises(mk.ModelError, match="No assumption of this gee fit"):
+    with pytest.raises(mk.ModelError, match="this fit by gee assumes neither"):
         checked("e ~ x", "gee", groups=np.arange(N) // 3)
 
 

@@ -44,7 +44,7 @@ class MixedPredictor(Predictor):
         if rows is solution.problem.design and self.random != "population":
             return solution.eta
         eta = rows.plus_offset(rows.matrix @ solution.coef)
-        for (codes, values), modes in zip(self._effects(rows), solution.modes, strict=True):
+        for (codes, values), modes in zip(self.effects(rows), solution.modes, strict=True):
             eta = eta + np.einsum("ai,ai->i", values, modes[:, codes]) * (codes >= 0)
         return eta
 
@@ -57,12 +57,12 @@ class MixedPredictor(Predictor):
 
     def variances(self, rows: Rows, of_observation: bool = False) -> Variances:
         """As a function of the estimates. The population's mean has no effects, but a new observation from it has."""
-        fixed, effects = rows.matrix @ self.solution.problem.transform, self._effects(rows)
+        fixed, effects = rows.matrix @ self.solution.problem.transform, self.effects(rows)
         if self.random == "population" and not of_observation:
             effects = [(codes, 0 * values) for codes, values in effects]
         return lambda solution: solution.error_variances(fixed, effects)
 
-    def _effects(self, rows: Rows) -> list[tuple[IntArray, FloatArray]]:
+    def effects(self, rows: Rows) -> list[tuple[IntArray, FloatArray]]:
         """For each term, the rows' groups (−1 if unknown) and values."""
         return [(self.codes(term, rows), term.values(rows.inputs, rows.n)) for term in self.solution.problem.terms]
 
@@ -130,6 +130,13 @@ class MixedResponse(FamilyResponse):
     def scaled_residuals(self) -> FloatArray:
         """Of the rows that count, each over its standard deviation."""
         return self.residuals("pearson")[self.counted] / (1 if self.within else math.sqrt(self.scale))
+
+    def leverages(self) -> FloatArray:
+        """hᵢ = wᵢ·Var(ηᵢ)/φ, with the variances of the random effects held."""
+        solution, design = self.predictor.solution, self.design
+        fixed, effects = design.matrix @ solution.problem.transform, self.predictor.effects(design)
+        hat = self.working.weights * solution.error_variances(fixed, effects, holding_variances=True) / self.scale
+        return np.where(hat > 1 - 1e-10, 1, hat)
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
         return self.within.draw(rng) if self.within else super().draw(rng)

@@ -19,7 +19,7 @@ from modelkit.numerics.arrays import FloatArray
 from modelkit.numerics.covariance import Covariance
 from modelkit.report.layouts import number_table
 from modelkit.report.table import Table
-from modelkit.results.abilities import RandomEffects, Simulates, TermTable
+from modelkit.results.abilities import Leverages, RandomEffects, Simulates, TermTable
 from modelkit.results.assumptions import Assumptions, ErrorStructure
 from modelkit.results.base import Likelihood, Parts, refit
 from modelkit.results.estimator import Estimator, with_options
@@ -397,6 +397,7 @@ class MixedResults(RegressionResults, Likelihood):
         common = (
             Simulates(response.draw, response.draw_anew),
             RandomEffects(terms, lambda: self._marginal_likelihood, True),
+            *[Leverages(response.leverages)] * (solution.problem.structure is None),
         )
         return (*common, TermTable(table)) if solution.problem.is_linear else common
 

@@ -187,9 +187,12 @@ class MixedSolution:
         halves = self.maximum.axes.factor[place, place].T @ (self.problem.roots[term].T @ values)
         return np.asarray(np.sum(halves**2, axis=0) * (self.problem.unit**2 * self.variance_unit))
 
-    def error_variances(self, fixed: FloatArray, rows: Sequence[tuple[IntArray, FloatArray]]) -> FloatArray:
+    def error_variances(
+        self, fixed: FloatArray, rows: Sequence[tuple[IntArray, FloatArray]], holding_variances: bool = False
+    ) -> FloatArray:
         """Var(x'β̂ + z'b̂ − x'β − z'b), from the rows of X·transform, and each term's groups (−1 if new) and values."""
-        problem, effects, fixed = self.problem, self.problem.effects, fixed @ self.root
+        root = self._conditional_root * math.sqrt(self.variance_unit) if holding_variances else self.root
+        problem, effects, fixed = self.problem, self.problem.effects, fixed @ root
         codes, values = [rows[0][0]] * len(effects.groupings), np.empty((effects.width, len(fixed)))
         variances = np.zeros(len(fixed))
         for j, (own, given) in enumerate(rows):
@@ -199,7 +202,7 @@ class MixedSolution:
         if values.any():
             parts = zip(codes, effects.groupings, effects.places, strict=True)
             groupings = tuple(Grouping(own, grouping.count, values[place]) for own, grouping, place in parts)
-            shifts = effects.mixed(self.at.root.matrix, self.root.T @ self._fixed_modes)
+            shifts = effects.mixed(self.at.root.matrix, root.T @ self._fixed_modes)
             fixed = fixed - replace(effects, groupings=groupings).times(shifts).T
             variances += self.variance_unit * self.at.factor.row_variances(groupings)
         return np.asarray(np.sum(fixed**2, axis=1) + variances)

@@ -3,11 +3,11 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from modelkit.estimators.gls.tables import correlation_parts, structure_parts
+from modelkit.estimators.mixed.prediction import MixedResponse
 from modelkit.estimators.mixed.solution import MixedSolution
 from modelkit.families.family import NegativeBinomial
 from modelkit.latent.grouped.generalised import GeneralisedMixed
@@ -15,20 +15,20 @@ from modelkit.report.display import Paragraph
 from modelkit.report.layouts import coefficient_table, named_values, quartile_table, text_column
 from modelkit.report.numbers import format_number, format_numbers, rounded
 from modelkit.report.table import Column, Table, pad
-from modelkit.results.base import Parts
+from modelkit.results.base import Likelihood, Parts
 from modelkit.results.parameters import Parameters
-
-if TYPE_CHECKING:
-    from modelkit.estimators.mixed.results import MixedResults
+from modelkit.results.regression import RegressionResults
 
 
-def summary_parts(fit: "MixedResults", solution: MixedSolution, df_method: str | None, deleted: list[str]) -> Parts:
+def summary_parts(fit: RegressionResults, solution: MixedSolution, df_method: str | None, deleted: list[str]) -> Parts:
     """With no `df_method`, the brief form."""
     problem, own, is_brief = solution.problem, fit.parameters, df_method is None
-    random = random_effects_table(solution, None if fit.family.scale_is_known else fit.scale, fit.nobs, is_brief)
-    parts: Parts = [_title(fit, solution, df_method), "", _criteria(fit, problem.is_restricted), ""]
+    response = fit.response
+    assert isinstance(response, MixedResponse) and isinstance(fit, Likelihood)
+    random = random_effects_table(solution, None if response.family.scale_is_known else fit.scale, fit.nobs, is_brief)
+    parts: Parts = [_title(response, solution, df_method), "", _criteria(fit, fit.nobs, problem.is_restricted), ""]
     if not is_brief:
-        parts += [quartile_table(fit.response.scaled_residuals(), "Scaled residuals: "), ""]
+        parts += [quartile_table(response.scaled_residuals(), "Scaled residuals: "), ""]
     parts += [random, *deleted, ""]
     if problem.structure is not None:
         parts += [*structure_parts(problem.structure, solution.free), ""]
@@ -38,12 +38,12 @@ def summary_parts(fit: "MixedResults", solution: MixedSolution, df_method: str |
         parts.append(named_values(own.names, own.estimates, 4, heading="Fixed effects:", gap=2))
     else:
         parts += [fixed_effects_table(own), *correlation_parts(own, "Correlation of Fixed Effects:")]
-    notes = [Paragraph(f"Note: {note}") for note in _notes(fit, solution, is_brief)]
+    notes = [Paragraph(f"Note: {note}") for note in _notes(response, solution, is_brief)]
     return [*parts, *([""] if notes else []), *notes]
 
 
-def _title(fit: "MixedResults", solution: MixedSolution, df_method: str | None) -> str:
-    likelihood, family = solution.problem.likelihood, fit.family
+def _title(response: MixedResponse, solution: MixedSolution, df_method: str | None) -> str:
+    likelihood, family = solution.problem.likelihood, response.family
     if not isinstance(likelihood, GeneralisedMixed):
         title = f"Linear mixed model fit by {'REML' if likelihood.restricted else 'maximum likelihood'}"
         return f"{title}. t-tests use {df_method}'s method" if df_method else title
@@ -54,18 +54,18 @@ def _title(fit: "MixedResults", solution: MixedSolution, df_method: str | None) 
         f"Generalized linear mixed model fit by maximum likelihood ({method})",
         f" Family: {name}  ( {family.link.name} )",
     ]
-    return "\n".join([*lines, *fit.response.event_lines()])
+    return "\n".join([*lines, *response.event_lines()])
 
 
-def _criteria(fit: "MixedResults", is_restricted: bool) -> Table | str:
+def _criteria(fit: Likelihood, nobs: int, is_restricted: bool) -> Table | str:
     if is_restricted:
         return f"REML criterion at convergence: {format_number(round(-2 * fit.llf, 1))}"
-    figures = rounded([fit.aic, fit.bic, fit.llf, -2 * fit.llf, fit.nobs - fit.n_params], 1)
+    figures = rounded([fit.aic, fit.bic, fit.llf, -2 * fit.llf, nobs - fit.n_params], 1)
     table = named_values(["AIC", "BIC", "logLik", "deviance", "df.resid"], figures)
-    return replace(table, columns=[*table.columns[:-1], text_column("df.resid", [fit.nobs - fit.n_params])])
+    return replace(table, columns=[*table.columns[:-1], text_column("df.resid", [nobs - fit.n_params])])
 
 
-def _notes(fit: "MixedResults", solution: MixedSolution, is_brief: bool) -> Iterator[str]:
+def _notes(response: MixedResponse, solution: MixedSolution, is_brief: bool) -> Iterator[str]:
     problem, lengths = solution.problem, solution.maximum.axes.lengths
     causes = [
         f"the effects of {term.bar.group_name} are perfectly correlated"
@@ -84,7 +84,7 @@ def _notes(fit: "MixedResults", solution: MixedSolution, is_brief: bool) -> Iter
     if isinstance(problem.likelihood, GeneralisedMixed):
         if problem.likelihood.points > 1:
             yield "The log likelihood has all its constants, some of which glmer leaves out under quadrature."
-        if not fit.family.scale_is_known:
+        if not response.family.scale_is_known:
             yield "The dispersion is estimated by maximum likelihood, as in glmmTMB; glmer's variances differ."
     elif problem.structure is not None and not is_brief:
         yield "lme takes its degrees of freedom from the numbers of groups and rows, so its p-values differ."

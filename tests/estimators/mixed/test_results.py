@@ -252,3 +252,11 @@ def test_warnings(formula, options, message):
 def test_a_link_that_leaves_no_room_for_effects():
     with pytest.raises(mk.ModelError, match="Use the logit link"):
         mk.Model("Reaction > 260 ~ Days + (1 | Subject)", SLEEP, family="binomial", link="log").fit()
+
+
+def test_leverages_are_the_diagonal_of_the_hat_matrix(slopes):
+    X = slopes.design.X
+    V = np.kron(np.eye(18), X[:10] @ slopes.cov_re["Subject"].to_numpy() @ X[:10].T) + slopes.scale * np.eye(180)
+    precision = np.linalg.inv(V)
+    contrasts = precision - precision @ X @ np.linalg.solve(X.T @ precision @ X, X.T @ precision)
+    assert_close(mk.influence(slopes)["hat"], 1 - slopes.scale * np.diag(contrasts))
