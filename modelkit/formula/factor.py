@@ -46,11 +46,10 @@ class Factor:
         if values.dtype.kind == "i" and len(values) and values.min() >= 0 and values.max() < 2 * len(values):
             is_used = np.zeros(int(values.max()) + 1, dtype=bool)  # for ids, five times as quick as hashing
             is_used[values] = True
-            codes, distinct = (is_used.cumsum() - 1).take(values), np.flatnonzero(is_used)
-        else:
-            codes, distinct = pd.factorize(values, sort=True)
+            return Factor((is_used.cumsum() - 1).take(values), _written_out(np.flatnonzero(is_used)))
+        codes, distinct = pd.factorize(values, sort=True)
         if values.dtype.kind in "iu":
-            return Factor(codes, tuple(("%d " * len(distinct) % tuple(distinct.tolist())).split()))
+            return Factor(codes, tuple(map(str, distinct.tolist())))
         return Factor.from_labels(codes, [label_of(value) for value in distinct])
 
     @staticmethod
@@ -104,6 +103,16 @@ def has_long_numbers(values: NDArray[Any]) -> bool:
         return False
     large = np.abs(values) >= 2**53
     return bool(large.any() and np.isfinite(values[large]).any())
+
+
+def _written_out(numbers: IntArray) -> tuple[str, ...]:
+    """Rising numbers from 0 up as text, a digit at a time for all of them."""
+    text = np.full((len(numbers), len(str(numbers[-1])) + 1), ord(" "), dtype=np.uint8)
+    for place in range(1, text.shape[1]):
+        rest = numbers // 10
+        text[len(text) - len(numbers) :, -place] = numbers - 10 * rest + ord("0")
+        numbers = rest[np.searchsorted(rest, 1) :]
+    return tuple(text.tobytes().decode().split())
 
 
 def label_of(value: object) -> str:

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pytest
 
 import modelkit as mk
+from modelkit.formula.factor import Factor
 from tests.support import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(clusters|count as missing)")
@@ -127,3 +128,12 @@ def test_long_ids_in_partitions(kind):
     with dask.config.set({"scheduler": "synchronous", "dataframe.convert-string": False}):
         fit = mk.Model("y ~ factor(id)", dd.from_pandas(pd.DataFrame(FRAMES[kind]()), npartitions=3)).fit()
         assert_close(fit.params, mk.Model("y ~ factor(id)", SHORT).fit().params)
+
+
+@pytest.mark.parametrize(
+    "values", [[0], [3, 1, 3, 1], np.repeat([1000, 0, 9, 10, 101, 99], 200), [-1, 0, 2], [5, 10**9]]
+)
+def test_whole_numbers_are_labelled_in_rising_order(values):
+    factor = Factor.from_sortable(np.array(values))
+    assert factor.levels == tuple(map(str, sorted(set(values))))
+    assert [factor.levels[code] for code in factor.codes] == list(map(str, values))

@@ -20,6 +20,9 @@ from modelkit.latent.grouped.search import LARGEST
 from modelkit.results.generalised import is_binary
 from modelkit.variance import Variance
 
+LARGEST_RATIO = 5e5  # of an effect to its error, beyond which the cross-products of several effects lose the noise
+LARGEST_LATENT_VARIANCE = 100  # beyond it, most groups have probabilities of practically 0 or 1
+
 
 def fit_linear(
     design: Design, restricted: bool, correlation: Correlation | None, variance: Variance | None
@@ -35,7 +38,13 @@ def fit_linear(
             "The response may be constant within groups; if so, use one row for each group.",
             "not-converged",
         )
-    elif correlation is not None or variance is not None:
+        return solution
+    if problem.effects.width > 1 and solution.maximum.axes.lengths.max() > LARGEST_RATIO:
+        warn(
+            "The noise is too slight beside the random effects for its variance and the tests to be reliable.",
+            "variance-undetermined",
+        )
+    if correlation is not None or variance is not None:
         if design.nobs < design.n:
             raise ModelError("A correlation or a variance function needs positive weights. Drop the rows of weight 0.")
         from modelkit.estimators.mixed.within import fit_with_errors
@@ -102,12 +111,9 @@ def _warn_of_separated_groups(solution: MixedSolution, family: Family, outcome: 
                 "not-identified",
             )
             return
-    # Groups of a few binary rows may be fitted well by chance, but not with effects many times their own error.
-    if solution.maximum.axes.lengths.max() > 10 and is_binary(family, outcome):
-        misses = np.abs(outcome.y - family.link.inverse(solution.eta))[outcome.weights > 0]
-        if misses.max() < 0.5 and misses.min() < 1e-10:
-            warn(
-                "Within the groups, the predictors separate the outcomes, so the estimates and the variances grow "
-                "together without limit and mean nothing. Use fewer terms or more data.",
-                "separation",
-            )
+    if family.link.tails and is_binary(family, outcome) and solution.mean_variance() > LARGEST_LATENT_VARIANCE:
+        warn(
+            "Within the groups, the predictors all but separate the outcomes, so the variances are huge and the "
+            "approximate likelihood is not reliable. Use fewer terms or more data.",
+            "separation",
+        )

@@ -187,6 +187,10 @@ class MixedSolution:
         halves = self.maximum.axes.factor[place, place].T @ (self.problem.roots[term].T @ values)
         return np.asarray(np.sum(halves**2, axis=0) * (self.problem.unit**2 * self.variance_unit))
 
+    def mean_variance(self) -> float:
+        """That of all terms, on average over the rows. The likelihood's columns are orthonormal within each term."""
+        return float(np.sum(self.maximum.axes.factor**2)) * self.problem.unit**2 * self.variance_unit
+
     def error_variances(
         self, fixed: FloatArray, rows: Sequence[tuple[IntArray, FloatArray]], holding_variances: bool = False
     ) -> FloatArray:

@@ -82,8 +82,10 @@ class RandomTerm:
 
     def standardised(self, design: Design) -> tuple[Grouping, FloatArray]:
         """Orthogonal columns ZT of unit size, and T. That frees the search of the slopes' units and origins."""
+        if self.names == [INTERCEPT]:
+            return Grouping(self.groups.codes, len(self.groups.levels), np.ones((1, design.n))), np.eye(1)
         values, shift = self.values(design.inputs, design.n), np.eye(len(self.columns))
-        if self.names[0] == INTERCEPT and len(values) > 1:
+        if self.names[0] == INTERCEPT:
             shift[0, 1:] = -values[1:].mean(axis=1)
             values = values + np.append(0, shift[0, 1:])[:, None]
         gram = values @ values.T / design.n

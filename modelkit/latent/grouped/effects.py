@@ -91,7 +91,7 @@ class Effects:
         firsts = [next(j for j, other in enumerate(terms) if _same_groups(term, other)) for term in terms]
         members = [[j for j, first in enumerate(firsts) if first == own] for own in dict.fromkeys(firsts)]
         members.sort(key=lambda own: -sum(terms[j].width * terms[j].count for j in own))
-        groupings = tuple(replace(terms[own[0]], values=np.vstack([terms[j].values for j in own])) for own in members)
+        groupings = tuple(_merged([terms[j] for j in own]) for own in members)
         order = [j for own in members for j in own]
         places = dict(zip(order, _slices([terms[j].width for j in order]), strict=True))
         owners = {j: k for k, own in enumerate(members) for j in own}
@@ -195,7 +195,8 @@ class Effects:
         """Z'v"""
         if values.ndim > 1:
             return np.reshape([self.transpose_times(row) for row in values], (len(values), self.size))
-        return np.concatenate([sums @ values for j in range(len(self.groupings)) for sums in self._sums[j, j]])
+        parts = [sums @ values for j in range(len(self.groupings)) for sums in self._sums[j, j]]
+        return np.asarray(parts[0] if len(parts) == 1 else np.concatenate(parts))
 
     def products(self, weights: FloatArray | None) -> Stacks:
         """Z'WZ"""
@@ -278,6 +279,10 @@ def totals(codes: IntArray, count: int, values: FloatArray) -> FloatArray:
 
 def _same_groups(first: Grouping, second: Grouping) -> bool:
     return first is second or (first.count == second.count and np.array_equal(first.codes, second.codes))
+
+
+def _merged(terms: Sequence[Grouping]) -> Grouping:
+    return terms[0] if len(terms) == 1 else replace(terms[0], values=np.vstack([term.values for term in terms]))
 
 
 def _slices(sizes: Sequence[int]) -> list[slice]:

@@ -238,7 +238,11 @@ def test_refusals(right, options, message):
         ("one ~ (1 | Subject)", {}, "passes through its data"),
         ("age > 8 ~ (1 | Subject)", {"family": "binomial"}, "no group has both outcomes"),
         ("late ~ (1 | row)", {"family": "binomial"}, "as many groups as trials"),
-        ("Days > age / 2 ~ Days + (1 | Subject)", {"family": "binomial"}, "Within the groups, the predictors separate"),
+        (
+            "Days > age / 2 ~ Days + (1 | Subject)",
+            {"family": "binomial"},
+            "Within the groups, the predictors all but separate",
+        ),
         ("I((age > 3) * late) ~ (1 | Subject)", {"family": "poisson", "link": "identity"}, "edge of what the identity"),
         ("Reaction ~ Days + (1 | Subject)", {"weights": MORE.row.isin([0, 1, 10]) * 1.0}, "too few rows"),
         ("late ~ (1 | Subject)", {"family": "negbin"}, "theta is unbounded"),
@@ -260,3 +264,16 @@ def test_leverages_are_the_diagonal_of_the_hat_matrix(slopes):
     precision = np.linalg.inv(V)
     contrasts = precision - precision @ X @ np.linalg.solve(X.T @ precision @ X, X.T @ precision)
     assert_close(mk.influence(slopes)["hat"], 1 - slopes.scale * np.diag(contrasts))
+
+
+def test_slight_noise_is_estimated_as_far_as_rounding_allows():
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(30), rng.integers(1, 9, 30))
+    (x, noise), (intercepts, slopes) = rng.normal(size=(2, len(g))), rng.normal(size=(2, 30))
+
+    def fit(sd):
+        return mk.Model("y ~ x + (x | g)", {"y": intercepts[g] + slopes[g] * x + sd * noise, "x": x, "g": g}).fit()
+
+    assert fit(1e-5).scale == pytest.approx(fit(1e-3).scale * 1e-4, rel=1e-4)
+    with pytest.warns(mk.ModelWarning, match="noise is too slight"):
+        fit(1e-7)
