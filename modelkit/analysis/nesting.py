@@ -76,8 +76,11 @@ def _has_terms_of(big: RegressionResults, small: RegressionResults) -> bool:
     formula, inner, outer = small.design.formula, small.find(Smooths), big.find(Smooths)
     effects, further = (found.terms if (found := fit.find(RandomEffects)) else frozenset() for fit in (small, big))
     if inner:
-        curves = [{*names, *inner.multipliers[label]} for label, names in inner.variables.items()]
-        has_curves = all(_stands_in(outer, names, set()) or _has_cells(big, names) for names in curves)
+        curves = {label: {*names, *inner.multipliers[label]} for label, names in inner.variables.items()}
+        has_curves = all(
+            _stands_in(outer, names, set(), label in inner.periodic) or _has_cells(big, names)
+            for label, names in curves.items()
+        )
     else:
         has_curves = all(isinstance(node, Chain) or node in big.design.formula.smooths for node in formula.smooths)
     covered = [
@@ -95,7 +98,7 @@ def _columns(fit: RegressionResults, labels: Iterable[str]) -> set[str]:
     return {name for label in labels for name in names_in(nodes[label])} & fit.design.used_columns
 
 
-def _stands_in(smooths: Smooths | None, names: set[str], factors: set[str]) -> bool:
+def _stands_in(smooths: Smooths | None, names: set[str], factors: set[str], may_be_periodic: bool = False) -> bool:
     """Whether a smooth can be a function of these columns, of which some act as factors.
 
     A centred smooth lacks the main effect of its `by`, and any other is a multiple of its `by`.
@@ -103,6 +106,8 @@ def _stands_in(smooths: Smooths | None, names: set[str], factors: set[str]) -> b
     if smooths is None:
         return False
     for label, variables in smooths.variables.items():
+        if label in smooths.periodic and not may_be_periodic:
+            continue
         by = set(smooths.multipliers[label])
         if factors <= by and names <= by.union(variables) and (names - by if label in smooths.centred else by <= names):
             return True

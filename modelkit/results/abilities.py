@@ -76,6 +76,7 @@ class Smooths(NamedTuple):
     variables: Mapping[str, Sequence[str]]  # for each term, the data's columns that it is a function of
     multipliers: Mapping[str, Sequence[str]]  # and those of its `by`
     centred: frozenset[str]  # the terms that average to zero, as one that multiplies a number does not
+    periodic: frozenset[str]  # those that return to where they began, and so cannot be a line
     tests: Callable[[], pd.DataFrame]  # a row for each term: its df, statistic and p-value
     columns: Callable[[str, Frame], FloatArray]  # what a term's value is, at some rows, in all coefficients
     joined: Callable[[FloatArray], Parameters]  # β, followed by some such combinations of the coefficients

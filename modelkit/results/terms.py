@@ -45,7 +45,9 @@ class Terms:
     def basis(self, design: Design) -> BlockBasis:
         formula = self._parsed
         variables = dict(zip(formula.variables, map(design.inputs.__getitem__, self.row_inputs()), strict=True))
-        block = ParameterBlock(self.name, Layout.learn(formula, variables, Recipe(formula).codings(variables)))
+        contrasts = {label: name for label, name in design.recipe.contrasts.items() if label in variables}
+        codings = Recipe(formula, contrasts=contrasts).codings(variables)
+        block = ParameterBlock(self.name, Layout.learn(formula, variables, codings))
         matrix = block.matrix(design)
         space = solve(Regression.spanned(matrix, None))
         transform = space.unscaled.full_root()

@@ -85,6 +85,7 @@ def test_nested_likelihoods(small, big, df):
         (model("y ~ e"), model("y ~ s(e, by=x)")),
         (model("y ~ s(e)"), model("y ~ s(e, by=x)")),
         (model("y ~ g + s(e)"), model("y ~ s(e, by=g)")),
+        (model("y ~ e"), model("y ~ s(e, bs='cc')")),
         (model("y ~ I(e > 5)"), model("y ~ s(e)")),
     ],
 )

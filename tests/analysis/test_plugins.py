@@ -107,3 +107,9 @@ class WithShape(Estimator):
 )
 def test_a_further_parameter_leaves_the_mean_alone(function):
     assert_close(*(function(mk.Model("y ~ g + x", DATA, estimator).fit()) for estimator in (WithShape(), "lm")))
+
+
+def test_a_factor_has_the_same_contrasts_in_both_blocks(spread):
+    fit = mk.Model("y ~ g", mk.testing.example_data(), "spread", logvar="~ g", contrasts={"g": "sum"}).fit()
+    log_variances = np.log(mk.testing.example_data().groupby("g")["y"].var(ddof=0))
+    assert_close(fit.params[["logvar_g1", "logvar_g2"]], (log_variances - log_variances.mean())[:2])

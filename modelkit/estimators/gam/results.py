@@ -208,6 +208,7 @@ class GamResults(AdditiveResults, Likelihood):
             {label: [n for node in s.variables for n in filter(used, names_in(node))] for label, s in specs.items()},
             {label: list(filter(used, names_in(s.by) if s.by else ())) for label, s in specs.items()},
             frozenset(label for label, s in specs.items() if s.by is None or label != s.label),  # a level's is longer
+            frozenset(label for label, s in specs.items() if s.basis in ("cc", "season")),
             lambda: self.smooths[["ref_df", "statistic", "pvalue"]],
             self._term_matrix,
             self._joined,

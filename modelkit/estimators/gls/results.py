@@ -230,12 +230,16 @@ class GlsLikelihoodResults(GlsResults, Likelihood):
 
     def _basis_of_means(self) -> tuple[Parameters, Predictor, str]:
         """W has been estimated, so a mean between groups has far fewer than n − p degrees of freedom."""
+        structure = self._structure
+        is_as_emmeans = self._method == "REML" and not (
+            structure.variance or isinstance(structure.correlation, Unstructured)
+        )
         with np.errstate(all="ignore"):
             errors = covariance_errors(self._profile, self._structure, self._free)
         return (
             replace(self.parameters, freedom=Satterthwaite(self.parameters.cov.root, errors.copy)),
             self.predictor,
-            "",
+            "emmeans finds the degrees of freedom in another way, so its own may differ." * (not is_as_emmeans),
         )
 
     def _heading_parts(self) -> Parts:
