@@ -41,6 +41,20 @@ class Columns:
         part.n, part._dense = len(part._indexed), [(columns, values[rows]) for columns, values in self._dense]
         return part
 
+    def designs(self) -> list[BlockDesign]:
+        """Each block's columns again, to be laid out anew."""
+        designs: list[BlockDesign] = []
+        indexed, dense = self._indexed, {columns.start: values for columns, values in self._dense}
+        for positions in self.layout.positions:
+            if len(positions) and positions[0] < indexed.size:
+                places = np.full(indexed.size, -1)
+                places[positions] = np.arange(len(positions))
+                own = places[indexed.codes[:, 0]] >= 0
+                designs.append(Indexed(places[indexed.codes[own]], indexed.values[own], len(positions)))
+            else:
+                designs.append(dense[positions[0]] if len(positions) else np.zeros((self.n, 0)))
+        return designs
+
     def to_array(self) -> FloatArray:
         return np.hstack([self._indexed.to_array(), *(values for _, values in self._dense)])
 

@@ -1,10 +1,13 @@
 """The posterior of a latent model's hyperparameters, with the coefficients integrated out.
 
-ψ holds the logarithms of the precisions that have gamma priors: those of the terms, and last that of a Gaussian error.
+ψ holds the logarithms of the precisions that have priors: those of the terms, and last that of a Gaussian error.
 
     log p(ψ, y) = log p(y | θ, φ) + Σ (a·log b − log Γ(a) + aψ − b·exp ψ)
 
 θ and log φ are linear in ψ, and the first term is that of `laplace`, which is exact for a linear model.
+
+That is for gamma priors. A prior with a finite tail c has (a + c)·log(1 + b·exp(ψ)/c) in the place of b·exp ψ. This
+takes in a half-t prior of a standard deviation, and a beta prior of a correlation whose logit is in ψ.
 """
 
 import math
@@ -12,7 +15,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import betaln, gammaln
 
 from modelkit.latent.laplace import Laplace
 from modelkit.latent.model import LatentModel, Quadratic, find_mode
@@ -33,15 +36,31 @@ class Hyperposterior:
     origin: FloatArray  # (θ, log φ) = origin + loadings·ψ
     loadings: FloatArray
     quadratic: Quadratic | None  # the deviance, if it is quadratic or is taken to be
+    tails: FloatArray | None = None  # c; infinite for a gamma prior, and None if all are
 
     def log_priors(self, psi: FloatArray, which: int | slice = slice(None)) -> FloatArray:
         a, b = self.shapes[which], self.rates[which]
-        return np.asarray(a * (psi + np.log(b)) - b * np.exp(psi) - gammaln(a))
+        logs = np.asarray(a * (psi + np.log(b)) - b * np.exp(psi) - gammaln(a))
+        if self.tails is None:
+            return logs
+        c = np.where(np.isinf(self.tails), 1, self.tails)[which]
+        shifted = psi + np.log(b / c)
+        return np.where(
+            np.isinf(self.tails[which]), logs, a * shifted - (a + c) * np.logaddexp(0, shifted) - betaln(a, c)
+        )
 
-    def variances(self, psi: FloatArray) -> FloatArray:
-        """For each row of ψ: the variance φ/λ that goes with each element of θ, and then φ."""
+    def prior_pulls(self, psi: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The first two derivatives of aψ less the log prior."""
+        pulls = self.rates * np.exp(psi)
+        if self.tails is None:
+            return pulls, pulls
+        first = pulls * (1 + self.shapes / self.tails) / (1 + pulls / self.tails)
+        return first, first / (1 + pulls / self.tails)
+
+    def theta_and_scale(self, psi: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """For each row of ψ: θ, and φ in a column."""
         logs = self.origin + psi @ self.loadings.T
-        return np.asarray(np.exp(np.column_stack([logs[:, -1:] - logs[:, :-1], logs[:, -1]])))
+        return logs[..., :-1], np.exp(logs[..., -1:])
 
     def at(self, psi: FloatArray, start: FloatArray | None = None) -> "Point":
         """`start` is a guess at the mode of x."""
@@ -91,8 +110,15 @@ class Hyperposterior:
             points = [choice.point for choice in minima(model)]
         except np.linalg.LinAlgError:  # the priors may make a posterior of a likelihood that has no peak
             return []
-        psis = [point.theta @ (self.loadings[:-1] == 1) - math.log(point.scale) for point in points if point.scale > 0]
-        return [np.minimum(psi, np.log(self.shapes / self.rates) + 1) for psi in psis]
+        highest = np.log(self.shapes / self.rates) + (
+            1 if self.tails is None else np.where(np.isinf(self.tails), 1, 10)
+        )
+        return [np.minimum(self._psi(point.theta, point.scale), highest) for point in points if point.scale > 0]
+
+    def _psi(self, theta: FloatArray, scale: float) -> FloatArray:
+        has_prior = self.loadings[:-1] == 1
+        is_correlation = ~self.model.layout.are_weights @ has_prior
+        return np.asarray(theta @ has_prior - math.log(scale) * ~is_correlation)
 
     def _hastened(self, theta: FloatArray, scale: float) -> "Hyperposterior":
         """Without the corrections of stiff equations, if they change nothing even well beyond θ."""
@@ -122,9 +148,9 @@ class Hyperposterior:
         """Where penalties and data are in balance, but no precision is higher than its prior could ever allow."""
         model, quadratic = self.model, self.quadratic or first_quadratic(self.model)
         theta = model.layout.search_range(quadratic.gram)[0]
-        n, has_prior = model.saturated.n, self.loadings[:-1] == 1
+        n = model.saturated.n
         scale = (quadratic.squares + 2 * self.rates[-1]) / (n + 2 * self.shapes[-1]) if model.is_linear else 1.0
-        psi = theta @ has_prior - math.log(scale)
+        psi = self._psi(theta, scale)
         return np.asarray(np.minimum(psi, np.log((self.shapes + (n + model.layout.size) / 2) / self.rates)))
 
 
@@ -149,13 +175,13 @@ class Point:
         posterior, laplace = self.posterior, self.laplace
         residual_df = posterior.model.saturated.n - posterior.model.layout.flat_size
         in_logs = np.append(laplace.gradient, residual_df / 2 - self._misfit)
-        return np.asarray(in_logs @ posterior.loadings - posterior.shapes + posterior.rates * np.exp(self.theta))
+        return np.asarray(in_logs @ posterior.loadings - posterior.shapes + posterior.prior_pulls(self.theta)[0])
 
     @cached_property
     def hessian(self) -> FloatArray:
         loadings, mixed = self.posterior.loadings, -self.laplace.roughness / 2
         in_logs = np.block([[self.laplace.hessian, mixed[:, None]], [mixed, self._misfit]])
-        return np.asarray(loadings.T @ in_logs @ loadings + np.diag(self.posterior.rates * np.exp(self.theta)))
+        return np.asarray(loadings.T @ in_logs @ loadings + np.diag(self.posterior.prior_pulls(self.theta)[1]))
 
     @property
     def hessian_is_exact(self) -> bool:

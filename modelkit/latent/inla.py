@@ -54,7 +54,7 @@ class Mixture:
 
     def marginals(self, columns: Columns) -> Marginals:
         """Of X·x in each row."""
-        scales, model = self.posterior.variances(self.psi)[:, -1], self.posterior.model
+        scales, model = self.posterior.theta_and_scale(self.psi)[1][:, 0], self.posterior.model
         variances = [scale * columns.row_variances(self._at(j).observed_factor) for j, scale in enumerate(scales)]
         skewness = None
         if not model.is_linear and model.columns.n <= MOST_ROWS_FOR_SKEW:
@@ -66,7 +66,7 @@ class Mixture:
     def draw(self, rng: np.random.Generator) -> tuple[FloatArray, float]:
         """One x, with its φ."""
         j = int(rng.choice(len(self.weights), p=self.weights))
-        scale = float(self.posterior.variances(self.psi[[j]])[0, -1])
+        scale = float(self.posterior.theta_and_scale(self.psi[j])[1][0])
         return self.means[j] + math.sqrt(scale) * self._at(j).observed_factor.draw(rng), scale
 
     def _at(self, j: int) -> AtMode:

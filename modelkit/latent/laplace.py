@@ -87,7 +87,7 @@ class AtMode:
     def edf(self) -> float:
         """The effective degrees of freedom, tr(Σ·X'WX) = p − tr(ΣS), if the precisions are log-linear."""
         layout = self.model.layout
-        return layout.size - len(layout.constraints) - float(self.traces[0].sum())
+        return layout.size - len(layout.constraints) - float(self.traces[0][layout.are_weights].sum())
 
 
 @dataclass(frozen=True)
@@ -137,9 +137,12 @@ class Laplace(AtMode):
 
     @cached_property
     def hessian(self) -> FloatArray:
-        """Exact for a linear model with log-linear precisions. It leaves out how W changes, and unknown ∂²S."""
+        """Exact for a linear model. It leaves out how W changes, and unknown ∂²S."""
         hessian = self.pulls.T @ self.movement / self.scale + (self.prior_traces[1] - self._posterior_traces[1]) / 2
-        hessian += np.diag(self.gradient * self._log_linear)
+        start = 0
+        for _, precision, own in self.model.layout.precisions(self.theta):
+            part = slice(start, start := start + len(own))
+            hessian[part, part] += precision.bends(own, self.gradient[part])
         if self.given_scale is None and not self.model.family.scale_is_known:  # φ follows θ
             residual_df = self.model.saturated.n - self._integrated
             hessian -= np.outer(self.roughness, self.roughness) / (2 * residual_df)
@@ -147,9 +150,5 @@ class Laplace(AtMode):
 
     @property
     def hessian_is_exact(self) -> bool:
-        return self.mode.working is None and bool(self._log_linear.all())
-
-    @property
-    def _log_linear(self) -> np.ndarray:
         parts = self.model.layout.precisions(self.theta)
-        return np.array([precision.is_log_linear for _, precision, own in parts for _ in own], dtype=bool)
+        return self.mode.working is None and all(precision.knows_bends for _, precision, own in parts if len(own))

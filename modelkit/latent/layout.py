@@ -10,7 +10,7 @@ from scipy import sparse
 
 from modelkit.latent.blocks import Block, BlockDesign
 from modelkit.latent.precision import Precision, Symmetric
-from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
+from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, require_memory
 from modelkit.numerics.bordered import BorderedFactor, BorderedMatrix, Patch
 from modelkit.numerics.indexed import Indexed
 
@@ -60,6 +60,12 @@ class LatentLayout:
         """The block of each hyperparameter."""
         return np.repeat(np.arange(len(self.blocks)), [block.count for block in self.blocks])
 
+    @cached_property
+    def are_weights(self) -> BoolArray:
+        """Which of θ are a log λ. The others set correlations."""
+        parts = [block.precision.are_weights for block in self.blocks if block.precision is not None]
+        return np.concatenate([np.zeros(0, dtype=bool), *parts])
+
     @property
     def given_theta(self) -> FloatArray:
         """θ where it is fixed, and NaN where it is to be estimated."""
@@ -69,7 +75,7 @@ class LatentLayout:
     def scanned(self) -> IntArray:
         """The free hyperparameters along which a search looks for other minima."""
         wanted = np.array([block.is_scanned for block in self.blocks])
-        return np.flatnonzero(wanted[self.owners] & np.isnan(self.given_theta))
+        return np.flatnonzero(wanted[self.owners] & self.are_weights & np.isnan(self.given_theta))
 
     @cached_property
     def constraints(self) -> FloatArray:

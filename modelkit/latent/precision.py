@@ -12,7 +12,7 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from modelkit.numerics.arrays import FloatArray, IntArray
+from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
 
 Sparse: TypeAlias = "sparse.csr_array[Any, tuple[int, int]]"
 Entries: TypeAlias = tuple[IntArray, IntArray, FloatArray]  # the rows, columns and values of a lower triangle
@@ -50,19 +50,46 @@ class Squared:
         return rows, columns, self.weight * values
 
 
-Symmetric: TypeAlias = FloatArray | Diagonal | Squared
+@dataclass(frozen=True)
+class Repeated:
+    """One small matrix, several times along the diagonal."""
+
+    block: FloatArray
+    times: int
+
+    def __matmul__(self, other: FloatArray) -> FloatArray:
+        if other.ndim == 1:
+            return np.ravel(other.reshape(self.times, -1) @ self.block)
+        return np.reshape(self.block @ other.reshape(self.times, len(self.block), other.shape[1]), other.shape)
+
+    def entries(self) -> Entries:
+        rows, columns = np.nonzero(np.tri(len(self.block)))
+        starts = len(self.block) * np.arange(self.times)[:, None]
+        return np.ravel(starts + rows), np.ravel(starts + columns), np.tile(self.block[rows, columns], self.times)
+
+
+Symmetric: TypeAlias = FloatArray | Diagonal | Squared | Repeated
 
 
 class Precision(ABC):
     """S(θ). A subclass that returns dense arrays may depend on θ in any smooth way."""
 
-    is_sparse: ClassVar[bool] = False  # whether `matrix` is Diagonal or Squared, with entries in fixed places
-    is_log_linear: ClassVar[bool] = False  # whether S = Σ exp(θₖ)·Sₖ, which makes its second derivatives known
+    is_sparse: ClassVar[bool] = False  # whether `matrix` has `entries`, in fixed places
+    knows_bends: ClassVar[bool] = False  # whether `bends` is exact
 
     @property
     @abstractmethod
     def count(self) -> int:
         """The number of hyperparameters, which may be 0."""
+
+    @property
+    def are_weights(self) -> BoolArray:
+        """Which of θ are a log λ. The slopes in those add up to S."""
+        return np.ones(self.count, dtype=bool)
+
+    def bends(self, theta: FloatArray, gradient: FloatArray) -> FloatArray:
+        """What ∂²S adds to the Hessian of a criterion with this gradient. As written here, for S = Σ exp(θₖ)·Sₖ."""
+        return np.diag(gradient * self.knows_bends)
 
     @abstractmethod
     def matrix(self, theta: FloatArray) -> Symmetric:
@@ -91,7 +118,7 @@ class DiagonalPrecision(Precision):
 
     diagonals: FloatArray  # one row for each λ
 
-    is_sparse = is_log_linear = True
+    is_sparse = knows_bends = True
 
     @property
     def count(self) -> int:
@@ -127,7 +154,7 @@ class SparsePrecision(Precision):
     root: Sparse
     unit_log_det: float  # log|D'D|
 
-    is_sparse = is_log_linear = True
+    is_sparse = knows_bends = True
 
     @property
     def count(self) -> int:

@@ -60,13 +60,13 @@ def minima(model: LatentSums, method: str = "REML", start: Mode | None = None, s
     """The local minima that Newton's method finds from its start and from the dips of a scan, the lowest first."""
     criterion = CRITERIA[method]
     if model.is_linear:
-        return _linear_minima(model, criterion, scan)
+        return _linear_minima(model, criterion, None if start is None else start.theta, scan)
     first = first_quadratic(model)
     default, lower, upper = model.layout.search_range(first.gram)
 
     def descend_from(theta: FloatArray, coef: FloatArray | None) -> Choice:
         point = criterion(model, find_mode(model, np.clip(theta, lower, upper), coef))
-        stranded = (point.theta > upper - PLATEAU) & (point.gradient > 0) & (lower < upper)
+        stranded = (point.theta > upper - PLATEAU) & (point.gradient > 0) & (lower < upper) & model.layout.are_weights
         if stranded.any():  # the start has a variance at zero, where the slope is too slight to bring it back
             point = move(criterion, point, np.where(stranded, np.maximum(default, upper - 1.5 * PLATEAU), point.theta))
         return _descend(partial(move, criterion), point, lower, upper, tolerance=1e-7)
@@ -109,7 +109,7 @@ def settle_zeros(point: Point) -> tuple[Point, BoolArray]:
     rank, layout = point.prior_traces[0], point.model.layout
     upper = layout.search_range(point.mode.gram)[2]
     negligible = np.where(point.theta < upper - 1, NO_EFFECT, ALL_BUT_NO_EFFECT)
-    at_zero = (rank - point.traces[0] < negligible) & (rank > 0.5) & np.isnan(layout.given_theta)
+    at_zero = (rank - point.traces[0] < negligible) & (rank > 0.5) & layout.are_weights & np.isnan(layout.given_theta)
     if (at_zero & (point.theta < upper - PLATEAU)).any():
         point = replace(point, mode=find_mode(point.model, np.where(at_zero, upper, point.theta), point.mode.coef))
     return point, at_zero
@@ -168,8 +168,8 @@ class _Landscape:
         return found
 
 
-def _linear_minima(model: LatentSums, criterion: Criterion, scan: bool) -> list[Choice]:
-    quadratic, start = first_quadratic(model), None
+def _linear_minima(model: LatentSums, criterion: Criterion, start: FloatArray | None, scan: bool) -> list[Choice]:
+    quadratic = first_quadratic(model)
     for _ in range(3):
         landscape = _Landscape(model, criterion, quadratic, tolerance=1e-10)
         first = landscape.descend(start)

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from modelkit.latent.laplace import Laplace
 from modelkit.latent.model import Mode
-from modelkit.numerics.arrays import FloatArray, IntArray
+from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray
 
 FLAT = 1e-6  # a curvature below this belongs to a variance at zero
 VAGUE_PRECISION = 0.1  # of a prior on log λ, which keeps the expansion of L within reach
@@ -27,8 +27,9 @@ class Selection:
     mean_df: float  # through x̂(θ)
 
     @staticmethod
-    def at(point: Laplace) -> "Selection":
-        free = np.isnan(point.model.layout.given_theta)
+    def at(point: Laplace, held: BoolArray) -> "Selection":
+        """Those of θ that are `held` count as known."""
+        free = np.isnan(point.model.layout.given_theta) & ~held
         curvatures, vectors = np.linalg.eigh(point.hessian[np.ix_(free, free)])
         directions, known = np.eye(len(free))[:, free] @ vectors, curvatures > FLAT
         spread = point.movement @ (directions[:, known] / np.sqrt(curvatures[known]))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from modelkit.formula.recipe import RowInput
 from modelkit.formula.terms import Formula, expand
 from modelkit.formula.values import Variable, crossed
 from modelkit.numerics.arrays import FloatArray, require_memory
-from modelkit.smooths.spec import input_name
+from modelkit.smooths.spec import Spec, input_name
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,10 @@ class Bar:
         slopes = {input_name(node): RowInput(node, "any", predicts=True) for node in self.effects.variables.values()}
         pairs = zip(self.group_inputs, self.groups, strict=True)
         return slopes | {name: RowInput(node, "label", predicts=True) for name, node in pairs}
+
+    def holds(self, spec: Spec) -> bool:
+        """Whether the spec is that of some of its effects."""
+        return spec.text == self.text and tuple(compress(spec.variables, spec.labelled)) == self.groups
 
     def factor(self, inputs: Mapping[str, Factor]) -> Factor:
         """The rows' groups, with lme4's labels and order."""

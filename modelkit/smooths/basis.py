@@ -1,7 +1,7 @@
 """The two kinds of basis: a few dense functions of numbers, or one coefficient for each of many cells."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -120,6 +120,14 @@ class Lattice(Basis):
     def draw(self, rng: np.random.Generator) -> FloatArray:
         """Effects from the prior with variance 1, up to a part in the null space."""
         return rng.standard_normal(self.size)
+
+    def new_effects(self, label: str, variances: Mapping[str, float], rng: np.random.Generator) -> FloatArray:
+        """The same at the fitted variances, for the term with this label."""
+        return np.asarray(np.sqrt(variances[label]) * self.draw(rng))
+
+    def shares(self, label: str, inputs: Mapping[str, Variable], n: int) -> Mapping[str, FloatArray | float]:
+        """The term's variance in each row, as multiples of the fitted variances by their labels."""
+        return {label: 1.0}
 
     def novelty(self, values: Values) -> FloatArray | float:
         """The variance of what the fit cannot know of each row, in units of the term's variance."""

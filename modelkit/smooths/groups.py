@@ -1,6 +1,7 @@
 """Independent random effects."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -22,11 +23,10 @@ class RandomEffect(Lattice):
 
     def __init__(self, spec: Spec, values: Values) -> None:
         super().__init__(spec, values)
-        self.is_group = [isinstance(value, Factor) for value in values]
+        self.is_group = self._find_groups(values)
         groups = [node for node, is_group in zip(spec.variables, self.is_group, strict=True) if is_group]
         self.group_name = ":".join(map(str, groups))
         self.group_inputs = [name for name, is_group in zip(spec.input_names, self.is_group, strict=True) if is_group]
-        self._check_kinds(values)
         self.levels = self._groups(values).levels
         self.size = len(self.levels)
         if self.size < 2:
@@ -35,20 +35,22 @@ class RandomEffect(Lattice):
             )
         self.null_space, self.pins = np.zeros((self.size, 0)), np.arange(0)
 
-    def _check_kinds(self, values: Values) -> None:
+    def _find_groups(self, values: Values) -> list[bool]:
         spec, last = self.spec, self.spec.variables[-1]
-        if not any(self.is_group):
+        is_group = [isinstance(value, Factor) for value in values]
+        if not any(is_group):
             raise spec.refusal(f"{last} holds numbers. If they name groups, write factor({last}), or use (1 | {last}).")
         for node, value, labelled in zip(spec.variables, values, spec.labelled, strict=True):
             if isinstance(value, Factor) and any(spec.labelled) and not labelled:
                 refuse_numbers_as_text(str(node), value)
                 raise spec.refusal(
                     f"{node} is a factor, and a random slope needs numbers. For an effect of each of its levels in "
-                    f"each group, write (1 | {last}:{node})."
+                    f"each group, write (1 | {last}:{node}) or ({node} | {last})."
                 )
+        return is_group
 
     def _groups(self, values: Values) -> Factor:
-        factors = [value for value in values if isinstance(value, Factor)]
+        factors = [value for value in compress(values, self.is_group) if isinstance(value, Factor)]
         return factors[0] if len(factors) == 1 else crossed(factors[::-1], lambda levels: ":".join(reversed(levels)))
 
     def slopes(self, values: Sequence[Variable | None]) -> FloatArray:

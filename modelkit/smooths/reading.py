@@ -149,15 +149,13 @@ def _flag(name: str, value: object) -> bool:
 
 
 def _read_bar(bar: Chain) -> list[Spec]:
-    """(x || a/b) has an intercept and a slope for each level of a, and the same for each level of a:b."""
+    """(x || a/b) has an intercept and a slope for each level of a, and the same for each level of a:b.
+
+    So has (x | a/b). Its effects are joined once the data have shown their columns.
+    """
     bars = read_bar(bar)
     text, effects = bars[0].text, bars[0].effects
     slopes = [()] * effects.intercept + [tuple(effects.variables[label] for label in term) for term in effects.terms]
-    if len(slopes) > 1 and bar.operator == "|":
-        raise ModelError(
-            f"{text} asks for correlated random effects, which gam does not fit. "
-            f"For independent ones, write ({bar.first} || {bar.rest[0][1]})."
-        )
     return [
         Spec(text, "re", (*slope, *own.groups), (False,) * len(slope) + (True,) * len(own.groups))
         for own in bars

@@ -18,6 +18,7 @@ from modelkit.numerics.arrays import FloatArray, require_memory
 from modelkit.numerics.indexed import Indexed
 from modelkit.smooths.basis import Basis, Lattice, Spline, codes_in, unknown_levels
 from modelkit.smooths.catalogue import BASES
+from modelkit.smooths.correlated import CorrelatedEffects, Slopes
 from modelkit.smooths.spec import Spec, input_name
 from modelkit.smooths.tensor import TensorProduct
 
@@ -43,6 +44,21 @@ class Term:
     @property
     def spec(self) -> Spec:
         return self.basis.spec
+
+    @property
+    def penalty_labels(self) -> list[str]:
+        """A name for each of its hyperparameters; a tensor product's are numbered."""
+        if isinstance(self.basis, CorrelatedEffects):
+            return self.basis.columns.entry_labels
+        return [self.label + (str(k + 1) if len(self.units) > 1 else "") for k in range(len(self.units))]
+
+    @property
+    def effects(self) -> list["Term"]:
+        """What there is to show: the term itself, or each of its correlated effects."""
+        if not isinstance(self.basis, CorrelatedEffects):
+            return [self]
+        pairs = zip(self.basis.columns.labels, self.basis.one_by_one, strict=True)
+        return [replace(self, label=label, basis=basis) for label, basis in pairs]
 
     def values(self, inputs: Inputs) -> list[Variable]:
         return [inputs[name] for name in self.spec.input_names]
@@ -108,6 +124,17 @@ def learn_terms(spec: Spec, inputs: Inputs) -> Iterator[tuple[Term, list[FloatAr
         term = spline_term(basis, sums, largest_row(functions[:: sampling_step(len(functions))]))
     for own in for_each_level(term, by):
         yield own, own.columns(functions, own.multiplier(inputs))
+
+
+def correlated_term(slopes: Slopes, inputs: Inputs) -> tuple[Term, list[FloatArray | Indexed]]:
+    """With its columns on the fit's rows."""
+    bar, before = slopes.bar, tuple(slopes.bar.effects.variables.values())
+    spec = Spec(bar.text, "re", (*before, *bar.groups), (False,) * len(before) + (True,) * len(bar.groups))
+    values = [inputs[name] for name in spec.input_names]
+    basis = CorrelatedEffects(spec, values, slopes)
+    functions, label = basis.evaluate(values), f"({str(bar.effects).removeprefix('~')} | {basis.group_name})"
+    term = replace(_from_lattice(basis, functions, False), label=label, units=np.ones(len(slopes.entry_labels)))
+    return term, term.columns(functions, None)
 
 
 def is_centred(basis: Basis, by: Variable | None) -> bool:

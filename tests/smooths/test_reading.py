@@ -36,7 +36,6 @@ def test_priors_are_kept_and_said_to_be_unused():
 @pytest.mark.parametrize(
     ("term", "message"),
     [
-        ("(x | id)", r"correlated .* write \(x \|\| id\)"),
         ("(g || id)", r"write \(1 \| id:g\)"),
         ("(0 | id)", "needs an intercept or slopes"),
         ("(1 | id | g)", "more than one bar"),

@@ -11,6 +11,7 @@ import pandas as pd
 
 from modelkit.clock.calendars import TimeType
 from modelkit.errors import ModelError, check_alpha
+from modelkit.estimators.gam.group_effects import covariances, predicted_effects
 from modelkit.estimators.gam.pictures import draw_term
 from modelkit.estimators.gam.prediction import AdditiveResponse, TermsPredictor
 from modelkit.estimators.gam.structure import Structure
@@ -25,6 +26,7 @@ from modelkit.results.assumptions import Assumptions, Dependence
 from modelkit.results.regression import RegressionResults
 from modelkit.results.storage import storage_of
 from modelkit.smooths.basis import Lattice
+from modelkit.smooths.correlated import CorrelatedEffects
 from modelkit.smooths.groups import RandomEffect
 from modelkit.smooths.term import Term
 
@@ -42,7 +44,7 @@ class AdditiveResults(RegressionResults):
     family: Family
     _structure: Structure
     _latent: FloatArray  # the estimate of x, all the coefficients
-    _variances: FloatArray  # one for each element of θ
+    _variances: FloatArray  # one for each element of θ; for a correlation, the covariance
 
     @property
     def nobs(self) -> int:
@@ -52,7 +54,18 @@ class AdditiveResults(RegressionResults):
     @property
     def variances(self) -> "pd.Series[Any]":
         """The variance that goes with each penalty, unscaled: of one group's effect, or of one step of a walk."""
-        return pd.Series(self._variances, self._structure.penalty_labels, dtype=float, copy=True)
+        entries = pd.Series(self._variances, self._structure.penalty_labels, dtype=float, copy=True)
+        return entries[self._structure.layout.are_weights] if self._structure.correlated else entries
+
+    @property
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        """For each grouping of a term such as (x | g), the covariance matrix of one group's effects."""
+        return covariances(self.predictor, self.design)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each such grouping, the predicted effects: a row for each group. They are R's ranef."""
+        return predicted_effects(self.predictor, self.design)
 
     def predict(self, newdata: object = None, scale: str = "response", *, random: str = "known") -> "pd.Series[Any]":
         """The mean, or with scale="link" the linear predictor, for each row; NaN where a value is missing.
@@ -88,15 +101,15 @@ class AdditiveResults(RegressionResults):
         `term` is a label from the summary, or a variable. The points are a grid over the data, all time points, or all
         groups; or else the rows of `newdata`, which needs only the term's variables. `by` is taken to be 1.
         """
-        alpha, j = check_alpha(alpha), self._structure.find(term)
-        found, fit = self._structure.terms[j], storage_of(self.design).example(self)
+        alpha, (j, found) = check_alpha(alpha), self._structure.find(term)
+        fit = storage_of(self.design).example(self)
         with np.errstate(all="ignore"):
             if newdata is None:
-                return fit._effect_at(j, found.basis.grid(found.values(fit.design.inputs)), alpha)
+                return fit._effect_at(j, found, found.basis.grid(found.values(fit.design.inputs)), alpha)
             rows = fit._term_rows(found.spec.input_names, newdata)
             if isinstance(found.basis, RandomEffect):
                 found.basis.refuse_new_groups(found.values(rows.inputs))
-            effect = fit._effect_at(j, found.values(rows.inputs), alpha)
+            effect = fit._effect_at(j, found, found.values(rows.inputs), alpha)
         return effect.set_axis(rows.positions).reindex(range(len(rows.data))).set_axis(rows.data.index)
 
     def plot(self, term: str | None = None, *, ax: "Axes | None" = None) -> "Figure":
@@ -105,12 +118,12 @@ class AdditiveResults(RegressionResults):
         plot("residuals") gives the four diagnostic panels of a regression.
         """
         storage_of(self.design).require_rows("A plot")
-        terms = self._structure.terms
+        terms = [effect for _, effect in self._structure.effects]
         if term == "residuals" or (term is None and not terms):
             if ax is not None:
                 raise ModelError("The diagnostic plot has four panels, so it takes no ax.")
             return super().plot()
-        shown = range(len(terms)) if term is None else [self._structure.find(term)]
+        shown = terms if term is None else [self._structure.find(term)[1]]
         if len(shown) == 1:
             figure, only = one_panel(ax)
             axes = [only]
@@ -118,8 +131,8 @@ class AdditiveResults(RegressionResults):
             raise ModelError(f"There are {len(terms)} terms. Name the one to draw: plot({terms[0].label!r}).")
         else:
             figure, axes = panels(len(shown), columns=2 if len(shown) <= 4 else 3)
-        for j, panel in zip(shown, axes, strict=True):
-            draw_term(panel, terms[j], self.effect(terms[j].label), self.design)
+        for each, panel in zip(shown, axes, strict=True):
+            draw_term(panel, each, self.effect(each.label), self.design)
         return figure
 
     # The contract
@@ -149,7 +162,13 @@ class AdditiveResults(RegressionResults):
 
     @property
     def _random_terms(self) -> frozenset[frozenset[str]]:
-        return frozenset(frozenset(map(str, term.spec.variables)) for term, _ in self.predictor.random_effects)
+        return frozenset(
+            frozenset(map(str, variables))
+            for term, basis in self.predictor.random_effects
+            for variables in (
+                basis.columns.variables if isinstance(basis, CorrelatedEffects) else [term.spec.variables]
+            )
+        )
 
     @property
     def _common_to_predictors(self) -> dict[str, Any]:
@@ -172,10 +191,9 @@ class AdditiveResults(RegressionResults):
         layout = type(self.design.layout).learn(formula, {}, {})
         return replace(self.design, recipe=alone, layout=layout).new_rows(newdata)
 
-    def _effect_at(self, j: int, values: list[Variable], alpha: float) -> pd.DataFrame:
-        term = self._structure.terms[j]
+    def _effect_at(self, j: int, term: Term, values: list[Variable], alpha: float) -> pd.DataFrame:
         shares = {term.label: term.basis.novelty(values)} if isinstance(term.basis, Lattice) else {}
-        band = self.predictor.term_band(self.predictor.term_columns(j, values), shares, alpha)
+        band = self.predictor.term_band(self.predictor.term_columns(j, term, values), shares, alpha)
         names = [node.name if isinstance(node, Name) else str(node) for node in term.spec.variables]
         shown = [self._as_given(node, value) for node, value in zip(term.spec.variables, values, strict=True)]
         return pd.DataFrame({**{"." * (name in band) + name: v for name, v in zip(names, shown, strict=True)}, **band})

@@ -9,8 +9,8 @@ from modelkit.errors import counted, warn
 from modelkit.estimators.gam.credible import BayesianAdditiveResults, Inference
 from modelkit.estimators.gam.options import AdditiveOptions
 from modelkit.estimators.gam.posterior_checks import check_posterior, warn_of_tiny_groups
-from modelkit.estimators.gam.priors import Priors, principal_axes
-from modelkit.estimators.gam.structure import Structure, assemble, require_rows
+from modelkit.estimators.gam.priors import SCALE, Priors, principal_axes
+from modelkit.estimators.gam.structure import Structure, assemble, refusal_of_correlations, require_rows
 from modelkit.families.family import Family
 from modelkit.formula.design import Design
 from modelkit.latent.columns import Columns
@@ -119,12 +119,15 @@ class _Problem:
         names = list(itertools.compress(self.design.names, ~self.structure.aliased))
         return parameter_names(names, list(self.priors.gammas))
 
+    def variances(self, psi: FloatArray) -> FloatArray:
+        return self.priors.variances(self.structure, self.posterior, psi)
+
     def results(
         self, parameters: PosteriorParameters, inference: Inference, mean: FloatArray, variances: FloatArray, ok: bool
     ) -> BayesianAdditiveResults:
-        """From the means of the engine's coefficients and of exp(−ψ), and from whether the method converged."""
+        """From the means of the engine's coefficients and of the `variances`, and from whether the method converged."""
         model = self.posterior.model
-        *of_terms, scale = self.posterior.variances(-np.log(variances)[None])[0]
+        *of_terms, scale = variances
         fit = BayesianAdditiveResults(
             design=self.design,
             estimator=self.options,
@@ -135,7 +138,7 @@ class _Problem:
             parameters=parameters,
             _structure=self.structure,
             _latent=mean + self.priors.shift,
-            _variances=np.array(of_terms[self.priors.coefficients is not None :]),
+            _variances=np.array(of_terms),
             _priors=self.priors,
             _hyperposterior=self.posterior,
             _inference=inference,
@@ -149,7 +152,9 @@ def fit_posterior(
 ) -> BayesianAdditiveResults:
     basis = principal_axes(design.basis()) if options.coef_prior else design.basis()
     structure, model = assemble(design, specs, family, basis)
-    priors = Priors.of(structure, model.is_linear, options.scale_prior, options.coef_prior)
+    if structure.correlated and options.method == "INLA":
+        raise refusal_of_correlations(structure, "INLA", "'MCMC'")
+    priors = Priors.of(structure, model, options.scale_prior, options.coef_prior)
     posterior = priors.posterior(structure, model)
     require_rows(posterior.model)
     peaks, converged = posterior.peaks()
@@ -170,7 +175,7 @@ def _integrate(problem: _Problem, converged: bool) -> BayesianAdditiveResults:
             f"The posterior of {name} is too skewed for INLA, as with very few events. Use method='MCMC'.",
             "rough-approximation",
         )
-    variance_means = np.array([margin.variance_moments()[0] for margin in integral.margins])
+    variance_means = problem.variances(-np.log([margin.variance_moments()[0] for margin in integral.margins]))
     mean, structure = integral.latent.mean, problem.structure
     shifted = integral.coefficients.shifted(structure.parametric(problem.priors.shift))
     parameters = _IntegratedParameters.of(
@@ -194,17 +199,19 @@ def _sample(problem: _Problem) -> BayesianAdditiveResults:
         target, rng.spawn(count), draws, BURNIN if options.burnin is None else options.burnin
     )
     u, psi, log_targets, parametric, kept, means = zip(*chains, strict=True)
-    mean, latent, variances = np.mean(means, axis=0), np.vstack(kept), np.exp(-np.array(psi))
+    mean, latent, variances = np.mean(means, axis=0), np.vstack(kept), problem.variances(np.array(psi))
     latent += mean - latent.mean(axis=0)  # thinned draws are centred on the mean of all
     deviations = np.vstack(parametric) - mean[structure.layout.positions[0]]
     cov = Covariance.from_matrix(deviations.T @ deviations / (len(deviations) - 1)).transformed(structure.transform)
     coefficients = np.array(parametric) @ structure.transform.T + structure.parametric(problem.priors.shift)
-    samples = np.concatenate([coefficients[:, :, ~structure.aliased], variances], axis=2)
+    is_unknown = [name in problem.priors.gammas for name in (*structure.penalty_labels, SCALE)]
+    others = structure.with_correlations(variances)[:, :, is_unknown]
+    samples = np.concatenate([coefficients[:, :, ~structure.aliased], others], axis=2)
     parameters = SampledParameters.of(
         problem.design, problem.coefficients(mean), cov, unknowns=problem.unknowns, samples=samples
     )
     kept_psi = np.vstack([chain[::thinning] for chain in psi])
     bridge = Bridge(target, np.vstack(u), np.hstack(log_targets), int(rng.integers(2**63)))
-    scales = problem.posterior.variances(kept_psi)[:, -1]
+    scales = problem.variances(kept_psi)[:, -1]
     inference = _Sampled(kept_psi, latent, scales, thinning == 1, bridge, parameters.chain_line)
     return problem.results(parameters, inference, mean, variances.mean(axis=(0, 1)), parameters.check_convergence())

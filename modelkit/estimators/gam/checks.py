@@ -64,8 +64,8 @@ def _degeneracy(fit: GamResults, evidence: Evidence) -> str | None:
 def _warn_of_bounds(fit: GamResults, searched: FloatArray) -> None:
     structure = fit._structure
     start, lower, upper = structure.layout.search_range(fit._mode.gram)
-    for k in np.flatnonzero(lower < upper):
-        term, is_zero = structure.terms[structure.penalty_terms[k]], fit._variances[k] == 0
+    for k in np.flatnonzero((lower < upper) & structure.layout.are_weights):
+        term, is_zero = structure.terms[structure.penalty_terms[k]], fit._at_zero[k]
         if term.penalised is not None:  # a spline at either bound is simply free, or fully penalised
             continue
         if searched[k] < lower[k] + 0.1:

@@ -88,8 +88,8 @@ class BayesianAdditiveResults(Bayesian, AdditiveResults):
         Unless the draws of a large model were thinned, "effect of <term>" also has the term at the points of `effect`.
         """
         draws = super().draws
-        for j, term in enumerate(self._structure.terms if self._inference.has_every_draw else ()):
-            columns = self.predictor.term_columns(j, term.basis.grid(term.values(self.design.inputs)))
+        for j, term in self._structure.effects if self._inference.has_every_draw else ():
+            columns = self.predictor.term_columns(j, term, term.basis.grid(term.values(self.design.inputs)))
             draws[f"effect of {term.label}"] = self._inference.marginals(columns).means.reshape(
                 *self._samples.shape[:2], -1
             )
@@ -100,7 +100,7 @@ class BayesianAdditiveResults(Bayesian, AdditiveResults):
     @cached_property
     def predictor(self) -> PosteriorPredictor:
         names = [*self._structure.penalty_labels, SCALE]
-        variances = self._hyperposterior.variances(self._inference.psi).T[-len(names) :, :, None]
+        variances = self._priors.variances(self._structure, self._hyperposterior, self._inference.psi).T[:, :, None]
         return PosteriorPredictor(
             **self._common_to_predictors,
             marginals=self._inference.marginals,
@@ -152,7 +152,10 @@ class BayesianAdditiveResults(Bayesian, AdditiveResults):
         return [
             self._family_lines(),
             "",
-            *self.parameters.tables("Parametric coefficients:", "Variances:"),
+            *self.parameters.tables(
+                "Parametric coefficients:",
+                "Variances and correlations:" if self._structure.correlated else "Variances:",
+            ),
             "\n".join(self._priors.lines(self._structure)),
             "",
             "\n".join([criteria, *self._inference.lines(), *steps, *self._deleted()]),

@@ -18,7 +18,7 @@ class AdditiveModel(AdditiveOptions):
     """g(E y) = Xβ + f₁ + f₂ + … + offset, minimising deviance + Σ λⱼ·(the penalty of fⱼ), with the λⱼ estimated.
 
     A term is a spline, s(x, bs="tp"|"cr"|"cc"|"ps"|"trunc", k=, m=, by=, sp=, fx=) or te(x, z); an effect of time,
-    s(t, bs="rw1"|"rw2"|"season"); a field on regions, s(r, bs="mrf"); or a random effect, (1 | g) or (x || g).
+    s(t, bs="rw1"|"rw2"|"season"); a field on regions, s(r, bs="mrf"); or random effects, (1 | g), (x | g) or (x || g).
 
     family="gaussian", link=None: as in glm.
     weights=None, offset=None: a column's name or an array.

@@ -20,6 +20,8 @@ def check_posterior(peak: Point, priors: Priors) -> None:
     posterior = peak.posterior
     pulls = 2 * posterior.rates * np.exp(peak.theta)  # of the prior on its variance, in degrees of freedom
     for (name, prior), pull, tail in zip(priors.gammas.items(), pulls, posterior.tail_indices(peak), strict=True):
+        if name in priors.tails:  # these priors bound their variances, and hold none up
+            continue
         what, option = ("the scale", "scale_prior") if name == SCALE else (f"the variance of {name}", "its a= and b=")
         if tail < 0.25:
             raise ModelError(

@@ -9,14 +9,13 @@ import numpy as np
 from modelkit.errors import ModelError, check_choice
 from modelkit.estimators.gam.structure import Structure
 from modelkit.formula.design import Design, Rows
-from modelkit.formula.values import Variable
 from modelkit.latent.columns import Columns
 from modelkit.numerics.arrays import FloatArray, row_blocks
 from modelkit.numerics.bordered import BorderedFactor
 from modelkit.numerics.distributions import critical_value
 from modelkit.results.generalised import FamilyResponse
 from modelkit.results.predictor import Band, Predictor, symmetric_band
-from modelkit.smooths.basis import Lattice
+from modelkit.smooths.basis import Lattice, Values
 from modelkit.smooths.groups import RandomEffect
 from modelkit.smooths.spec import input_name
 from modelkit.smooths.term import Term
@@ -71,9 +70,8 @@ class TermsPredictor(Predictor):
         eta, variance = np.hstack(parts)
         return rows.plus_offset(eta), variance + self.variance_of(self._unknown_shares(rows))
 
-    def term_columns(self, j: int, values: list[Variable], multiplier: FloatArray | None = None) -> Columns:
-        """X with one term's columns alone."""
-        term = self.structure.terms[j]
+    def term_columns(self, j: int, term: Term, values: Values, multiplier: FloatArray | None = None) -> Columns:
+        """X with the columns of term j alone, or of one of its `effects`."""
         return self.structure.columns(len(values[0]), {j: term.columns(term.basis.evaluate(values), multiplier)})
 
     def _column_blocks(self, rows: Rows) -> Iterator[Columns]:
@@ -91,18 +89,19 @@ class TermsPredictor(Predictor):
     def _unknown_shares(self, rows: Rows) -> Shares:
         """What the fit cannot know: new groups' effects, and the future steps of walks and seasons."""
         return {
-            term.label: _squared_multiplier(term, rows) * term.basis.novelty(term.values(rows.inputs))
+            label: share
             for term in self._terms.values()
             if isinstance(term.basis, Lattice)
+            for label, share in _shares(term, term.basis, rows, term.basis.novelty(term.values(rows.inputs))).items()
         }
 
     def left_out_shares(self, rows: Rows) -> Shares:
         """The random effects that a prediction for the population leaves out."""
-        return {
-            term.label: _squared_multiplier(term, rows)
-            * basis.slopes([rows.inputs.get(name) for name in term.spec.input_names]) ** 2
-            for term, basis in (self.random_effects if self.random == "population" else ())
-        }
+        shares: Shares = {}
+        for term, basis in self.random_effects if self.random == "population" else ():
+            slopes = basis.slopes([rows.inputs.get(name) for name in term.spec.input_names])
+            shares |= _shares(term, basis, rows, slopes**2)
+        return shares
 
     def variance_of(self, shares: Shares) -> FloatArray | float:
         return sum((self.variances[label] * share for label, share in shares.items()), 0.0)
@@ -140,7 +139,7 @@ class AdditiveResponse(FamilyResponse):
         structure, inputs, eta = self.predictor.structure, self.design.inputs, self.eta.copy()
         for j, term in enumerate(structure.terms):
             if isinstance(basis := term.basis, Lattice):
-                change = np.sqrt(self.predictor.variances[term.label]) * basis.draw(rng)
+                change = basis.new_effects(term.label, self.predictor.variances, rng)
                 change[basis.unpinned] -= self.predictor.latent[
                     structure.layout.positions[structure.blocks_of(j).start]
                 ]
@@ -156,6 +155,8 @@ class AdditiveResponse(FamilyResponse):
         return self.draw_at(self.family.link.inverse(eta), self.scale, rng)
 
 
-def _squared_multiplier(term: Term, rows: Rows) -> FloatArray | float:
+def _shares(term: Term, basis: Lattice, rows: Rows, times: FloatArray | float) -> Shares:
+    """Of noise that has so many `times` the term's variance."""
     multiplier = term.multiplier(rows.inputs)
-    return 1.0 if multiplier is None else multiplier**2
+    times = times if multiplier is None else multiplier**2 * times
+    return {label: times * share for label, share in basis.shares(term.label, rows.inputs, rows.n).items()}

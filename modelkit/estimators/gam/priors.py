@@ -20,6 +20,8 @@ from modelkit.smooths.reading import DEFAULT_PRIOR
 Pair = tuple[float, float]
 
 SCALE = "scale"
+HALF_T_DF = 3
+LINK_SPREAD = 2.5  # the scale of a standard deviation's prior, where the response gives none
 
 
 @dataclass(frozen=True)
@@ -27,9 +29,11 @@ class Priors:
     coefficients: Pair | None  # the mean and sd of each parametric coefficient; None is flat
     gammas: dict[str, Pair | None]  # for each element of ψ by name: its shape and rate, or None for the default
     shift: FloatArray  # the prior mean of x. The engine's coefficients are x less this.
+    tails: dict[str, float]  # for the elements of ψ that belong to correlated effects, whose priors are no gammas
+    spread: float  # the scale of their half-t priors
 
     @staticmethod
-    def of(structure: Structure, has_scale: bool, scale_prior: Pair | None, coef_prior: Pair | None) -> "Priors":
+    def of(structure: Structure, model: LatentModel, scale_prior: Pair | None, coef_prior: Pair | None) -> "Priors":
         gammas = {}
         penalties = zip(structure.penalty_labels, structure.penalty_terms, structure.layout.given_theta, strict=True)
         for label, j, given in penalties:
@@ -43,13 +47,25 @@ class Priors:
             if not kept.size:
                 raise ModelError("coef_prior is for parametric coefficients, and the formula has none. Leave it out.")
             shift[structure.layout.positions[0]] = np.linalg.solve(kept, np.full(len(kept), coef_prior[0]))
-        return Priors(coef_prior, gammas | ({SCALE: scale_prior} if has_scale else {}), shift)
+        tails, spread = {}, _spread(model) if structure.correlated else LINK_SPREAD
+        for slopes, precision, _ in structure.correlated:
+            # These beta priors of the partial correlations make all correlation matrices equally likely.
+            betas = [((precision.width - b) / 2,) * 3 for b in precision.pairs[1].tolist()]
+            half_t = (HALF_T_DF / 2, HALF_T_DF * spread**2 / 2, 0.5)
+            for label, (a, b, c) in zip(slopes.entry_labels, [half_t] * precision.width + betas, strict=True):
+                gammas[label], tails[label] = (a, b), c
+        return Priors(coef_prior, gammas | ({SCALE: scale_prior} if model.is_linear else {}), shift, tails, spread)
+
+    def variances(self, structure: Structure, posterior: Hyperposterior, psi: FloatArray) -> FloatArray:
+        """For each row of ψ: the structure's `variances`, and then the scale."""
+        theta, scale = posterior.theta_and_scale(psi)
+        return np.concatenate([structure.variances(theta[..., self.coefficients is not None :], scale), scale], axis=-1)
 
     def posterior(self, structure: Structure, model: LatentModel) -> Hyperposterior:
         """With a prior for the coefficients, the structure must be on their `principal_axes`."""
         given = structure.layout.given_theta
         is_free, origin = np.isnan(given), np.nan_to_num(given)
-        follows_scale = is_free  # λ = φ·precision, whereas a given sp fixes λ itself
+        follows_scale = is_free & structure.layout.are_weights  # λ = φ·precision, whereas a given sp fixes λ itself
         if self.coefficients:
             model = self._with_normal_coefficients(structure, model)
             origin = np.append(-2 * math.log(self.coefficients[1]), origin)
@@ -59,7 +75,8 @@ class Priors:
             loadings = np.column_stack([loadings, -1.0 * np.append(follows_scale, True)])
         shapes, rates = np.reshape([prior or DEFAULT_PRIOR for prior in self.gammas.values()], (-1, 2)).T
         quadratic = first_quadratic(model) if model.is_linear else None
-        return Hyperposterior(model, shapes, rates, np.append(origin, 0), loadings, quadratic)
+        tails = np.array([self.tails.get(name, math.inf) for name in self.gammas]) if self.tails else None
+        return Hyperposterior(model, shapes, rates, np.append(origin, 0), loadings, quadratic, tails)
 
     def _with_normal_coefficients(self, structure: Structure, model: LatentModel) -> LatentModel:
         precision = DiagonalPrecision(np.sum(structure.transform**2, axis=0)[None])
@@ -77,9 +94,23 @@ class Priors:
             lines.append(f"  Unpenalised part of {', '.join(free)}: flat")
         for name, prior in self.gammas.items():
             what = "scale" if name == SCALE else f"variance of {name}"
-            lines.append("  1/{}: Gamma(shape {:g}, rate {:g})".format(what, *(prior or DEFAULT_PRIOR)))
+            if name not in self.tails:
+                lines.append("  1/{}: Gamma(shape {:g}, rate {:g})".format(what, *(prior or DEFAULT_PRIOR)))
+        for slopes, _, own in structure.correlated:
+            columns = "centred and scaled to sd 1" if slopes.layout.intercept else "scaled to a mean square of 1"
+            lines += [
+                f"  {structure.terms[structure.penalty_terms[own[0]]].label}, with its columns {columns}:",
+                f"    each standard deviation: half-t(df {HALF_T_DF}, scale {self.spread:.4g})",
+                "    correlations: uniform, LKJ(1)",
+            ]
         lines += [f"  Variance of {name}: fixed by sp" for name in structure.penalty_labels if name not in self.gammas]
         return ["Priors:", *lines]
+
+
+def _spread(model: LatentModel) -> float:
+    """The standard deviation of a Gaussian response, less its offset."""
+    y = model.outcome.y if model.offset is None else model.outcome.y - model.offset
+    return (model.is_linear and float(np.std(y[model.outcome.weights > 0], ddof=1))) or LINK_SPREAD
 
 
 def principal_axes(basis: Basis) -> Basis:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,12 @@ from modelkit.formula.nodes import names_in
 from modelkit.latent.model import Mode
 from modelkit.latent.selection import Selection
 from modelkit.latent.significance import MOST_COMPONENTS, MOST_WRITTEN_OUT, Significance, TermTest, is_small
-from modelkit.numerics.arrays import FloatArray, IntArray, require_memory
+from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, require_memory
 from modelkit.numerics.covariance import Covariance
 from modelkit.report.display import Paragraph, Summary
 from modelkit.report.layouts import coefficient_table, named_values, number_table
 from modelkit.report.numbers import format_number
-from modelkit.report.table import Table
+from modelkit.report.table import Column, Table
 from modelkit.results.abilities import Deviance, Leverages, RandomEffects, Simulates, Smooths
 from modelkit.results.assumptions import Assumptions
 from modelkit.results.base import Likelihood, Parts, refit
@@ -44,7 +45,8 @@ class GamResults(AdditiveResults, Likelihood):
     criterion: float  # minus the log marginal likelihood (REML, ML), or GCV, or UBRE
     _method: str
     _mode: Mode
-    _traces: tuple[FloatArray, FloatArray]  # tr(ΣSⱼ) and tr(ΣSⱼΣSₖ)
+    _at_zero: BoolArray  # which of θ stand for a variance of zero
+    _traces: tuple[FloatArray, FloatArray]  # tr(ΣSⱼ) and tr(ΣSⱼΣSₖ); 0 for a correlation
     _selection: Selection | None
     _likelihood_scale: float  # φ as the criterion estimates it
     _path: FloatArray
@@ -54,10 +56,12 @@ class GamResults(AdditiveResults, Likelihood):
     def smooths(self) -> pd.DataFrame:
         """A row for each term: `edf`, `ref_df`, `statistic` (F, or χ² if the scale is known), `pvalue`, `sp`.
 
-        `sp` is mgcv's smoothing parameter; a tensor product has a tuple of them.
+        `sp` is mgcv's smoothing parameter; a tensor product has a tuple of them, and correlated effects have NaN.
         """
         terms, owners = self._structure.terms, self._structure.penalty_terms
         sp = [(np.exp(self._mode.theta[owners == j]) / term.units).tolist() for j, term in enumerate(terms)]
+        for _, _, own in self._structure.correlated:
+            sp[owners[own[0]]] = [math.nan]
         ref_df, chi2, pvalue = np.reshape(self._tests, (-1, 3)).T
         figures = {
             "edf": self._edf,
@@ -73,6 +77,12 @@ class GamResults(AdditiveResults, Likelihood):
         """The path of the search: the criterion, the variances and the scale at each iteration."""
         index = pd.RangeIndex(len(self._path), name="iteration")
         return pd.DataFrame(self._path, index, ["criterion", *self._structure.penalty_labels, "scale"], copy=True)
+
+    @property
+    def singular(self) -> bool:
+        """Whether random effects are on the boundary: a variance is 0, or some are perfectly correlated."""
+        terms = self._structure.terms
+        return any(terms[j].spec.basis == "re" for j in self._structure.penalty_terms[self._at_zero])
 
     @cached_property
     def null_deviance(self) -> float:
@@ -166,7 +176,8 @@ class GamResults(AdditiveResults, Likelihood):
         if term.free.size:
             first = np.linalg.pinv(term.to_centred_basis())[:, 0]
             return test.wald(float(self._upper_edf[j]), first)
-        slopes = zip(structure.layout.slopes(self._mode.theta), owners, strict=True)
+        layout = structure.layout
+        slopes = compress(zip(layout.slopes(self._mode.theta), owners, strict=True), layout.are_weights)
         return test.variance_component([s for s, k in slopes if k != j and structure.terms[k].spec.basis == "re"])
 
     # The contract
@@ -215,11 +226,10 @@ class GamResults(AdditiveResults, Likelihood):
         )
 
     def _term_matrix(self, label: str, data: Frame) -> FloatArray:
-        j = self._structure.find(label)
-        term = self._structure.terms[j]
+        j, term = self._structure.find(label)
         rows = self._term_rows(term.spec.row_inputs(), data)
         require_memory(2 * rows.n * len(self._latent), f"{label} on the grid of means", "Use fewer values.")
-        columns = self.predictor.term_columns(j, term.values(rows.inputs), term.multiplier(rows.inputs))
+        columns = self.predictor.term_columns(j, term, term.values(rows.inputs), term.multiplier(rows.inputs))
         return rows.spread(columns.to_array())
 
     def _joined(self, combinations: FloatArray) -> Parameters:
@@ -297,9 +307,22 @@ class GamResults(AdditiveResults, Likelihood):
         if not self.family.scale_is_known:
             variances["Residual" if self.family.name == "gaussian" else "Scale"] = self.scale
         columns = {"Variance": variances, "Std.Dev.": np.sqrt(variances)}
-        sizes = dict.fromkeys(f"{basis.group_name}, {basis.size}" for _, basis in self.predictor.random_effects)
+        sizes = dict.fromkeys(f"{basis.group_name}, {len(basis.levels)}" for _, basis in self.predictor.random_effects)
         footer = f"Number of obs: {self.nobs}, groups:  {'; '.join(sizes)}" * self._has_bars
-        return number_table(list(variances.index), columns, 4, heading="Variance components:", footer=footer)
+        table = number_table(list(variances.index), columns, 4, heading="Variance components:", footer=footer)
+        return replace(table, columns=[*table.columns, *self._correlation_columns(len(variances))])
+
+    def _correlation_columns(self, rows: int) -> list[Column]:
+        """Each effect's correlations with the earlier ones of its term, as lme4 prints them."""
+        structure = self._structure
+        shown, row_of = structure.with_correlations(self._variances), np.cumsum(structure.layout.are_weights) - 1
+        width = max((precision.width - 1 for _, precision, _ in structure.correlated), default=0)
+        values, cells = np.full((width, rows), np.nan), np.full((width, rows), "", dtype=object)
+        for _, precision, own in structure.correlated:
+            for a, b, value in zip(*precision.pairs, shown[own[precision.width :]], strict=True):
+                values[b, row_of[own[a]]] = value
+                cells[b, row_of[own[a]]] = "NaN" if math.isnan(value) else f"{round(value, 2) + 0.0:.2f}"
+        return [Column("" if k else "Corr", values[k], list(cells[k])) for k in range(width)]
 
     def _glance_figures(self) -> dict[str, Any]:
         names = ("rsquared_adj", "deviance_explained", "deviance", "criterion")
@@ -334,6 +357,12 @@ def _notes(fit: GamResults) -> list[str]:
         lines.append(
             f"The variance of {', '.join(zero)} is estimated as zero: only what its penalty leaves free remains."
         )
+    for slopes, precision, own in fit._structure.correlated:
+        if 0 < fit._at_zero[own].sum() < precision.width:
+            lines.append(
+                f"The fit is singular: the effects of {slopes.bar.group_name} are perfectly correlated. That is a "
+                "proper maximum, at the edge of what is possible. A simpler random term may fit as well."
+            )
     full = [
         term.label
         for term, edf, most in zip(terms, fit._edf, fit._sizes, strict=True)

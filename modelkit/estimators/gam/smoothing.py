@@ -8,7 +8,8 @@ import numpy as np
 
 from modelkit.estimators.gam.checks import gather_evidence, warn_of_problems
 from modelkit.estimators.gam.results import GamResults
-from modelkit.estimators.gam.structure import Structure, require_rows
+from modelkit.estimators.gam.structure import Structure, refusal_of_correlations, require_rows
+from modelkit.estimators.gam.turning import search_and_turn
 from modelkit.families.family import NegativeBinomial
 from modelkit.families.irls import RowSums, Working
 from modelkit.formula.design import Design
@@ -52,10 +53,10 @@ def estimate(
     """The results, the model linearised there, and θ where the search ended."""
     n = model.saturated.n
     require_rows(model)
-    if isinstance(model.family, NegativeBinomial):
-        model = _with_best_theta(model, model.family, "ML" if method == "ML" else "REML")
-    found = expectation_maximisation(model) if method == "EM" else search(model, method)
+    rounds = _searches(design, structure, model, method)
+    structure, found = rounds[-1]
     point, at_zero = settle_zeros(found.point)
+    model, weights = point.model, structure.layout.are_weights
     mode = point.mode
     working = mode.working or model.linearised(mode.coef)
     df_resid = max(n - point.edf, 1e-6)  # rounding can carry an interpolating fit past n
@@ -68,7 +69,11 @@ def estimate(
         scale = likelihood_scale  # as a mixed model reports it
     # A given sp fixes the ratio of the scale to a variance, so the variances go with the scale that the fit reports.
     term_scale = likelihood_scale if np.isnan(model.layout.given_theta).all() else scale
-    mode, selection = replace(mode, working=None), None if isinstance(point, GcvCriterion) else Selection.at(point)
+    meaningless = np.zeros(len(weights), dtype=bool)  # the correlations of effects that do not vary
+    for _, precision, own in structure.correlated:
+        meaningless[own[precision.width :]] = at_zero[own][np.array(precision.pairs)].any(axis=0)
+    selection = None if isinstance(point, GcvCriterion) else Selection.at(point, meaningless)
+    mode = replace(mode, working=None)
     coef = np.where(structure.aliased, np.nan, structure.parametric(mode.coef))
     cov, freedom = Covariance(structure.parametric(mode.factor.low_rank[0])).scaled(scale), None
     if selection is not None and model.is_linear and any(term.spec.is_bar for term in structure.terms):
@@ -87,15 +92,31 @@ def estimate(
         parameters=Parameters.of(design, coef, cov, df_of_tests(model.family, df_resid), freedom=freedom),
         _structure=structure,
         _latent=mode.coef,
-        _variances=np.where(at_zero, 0, term_scale * np.exp(-mode.theta)),
+        _variances=structure.variances(np.where(at_zero, np.inf, mode.theta), term_scale),
+        _at_zero=at_zero,
         _mode=mode,
-        _traces=point.traces,
+        _traces=(point.traces[0] * weights, point.traces[1] * np.outer(weights, weights)),
         _selection=selection,
         _likelihood_scale=likelihood_scale,
-        _path=_path(found, _jacobian(design, method)),
+        _path=np.array([row for each in rounds for row in _path(*each, _jacobian(design, method))]),
         _remarks=approximations + (SEVERAL_MINIMA,) * found.by_scan,
     )
     return results, working, found.point.theta
+
+
+def _searches(design: Design, structure: Structure, model: LatentModel, method: str) -> list[tuple[Structure, Choice]]:
+    """Just one, unless there are correlated effects."""
+    if structure.correlated and method in ("EM", "GCV"):
+        raise refusal_of_correlations(structure, method, "'REML' or 'ML'")
+    if isinstance(family := model.family, NegativeBinomial):
+        model = _with_best_theta(model, family, "ML" if method == "ML" else "REML")
+    if not structure.correlated:
+        return [(structure, expectation_maximisation(model) if method == "EM" else search(model, method))]
+    rounds = search_and_turn(structure, model, method, design.inputs)
+    if isinstance(family, NegativeBinomial):  # whose θ was chosen on axes that could not reach a correlation of ±1
+        structure, found = rounds[-1]
+        rounds += search_and_turn(structure, _with_best_theta(found.point.model, family, method), method, design.inputs)
+    return rounds
 
 
 def _covariance_errors(structure: Structure, mode: Mode, selection: Selection, df_of_scale: int) -> FloatArray:
@@ -116,11 +137,14 @@ def _jacobian(design: Design, method: str) -> float:
     return design.column_space.log_det / 2 if method in ("REML", "EM") else 0.0
 
 
-def _path(found: Choice, jacobian: float) -> np.ndarray:
+def _path(structure: Structure, found: Choice, jacobian: float) -> list[list[float]]:
     """A row for each iteration: the criterion, the variances and the scale."""
     point = found.point
     shown = point.score_of if isinstance(point, GcvCriterion) else lambda value: value + jacobian
-    return np.array([[shown(value), *(scale * np.exp(-theta)), scale] for theta, value, scale in found.path])
+    return [
+        [shown(value), *structure.with_correlations(structure.variances(theta, scale)), scale]
+        for theta, value, scale in found.path
+    ]
 
 
 def _with_best_theta(model: LatentSums, family: NegativeBinomial, method: str) -> LatentSums:

@@ -6,11 +6,13 @@ empty: its penalised coefficients, its free ones, and a lattice's level.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from modelkit.errors import ModelError, counted, did_you_mean, listing
+from modelkit.estimators.gam.correlated import learn_slopes
 from modelkit.families.family import Family, Outcome
 from modelkit.families.outcome import read_outcome
 from modelkit.formula.design import Basis, Design
@@ -20,13 +22,15 @@ from modelkit.latent.columns import Columns
 from modelkit.latent.layout import LatentLayout
 from modelkit.latent.model import LatentModel, LatentSums
 from modelkit.latent.precision import DiagonalPrecision, Precision, SparsePrecision
+from modelkit.latent.unstructured import Unstructured
 from modelkit.numerics.arrays import BoolArray, FloatArray, IntArray, row_blocks
 from modelkit.numerics.indexed import Indexed
 from modelkit.numerics.model_matrix import ModelMatrix
 from modelkit.smooths.basis import Lattice
+from modelkit.smooths.correlated import CorrelatedEffects, Slopes
 from modelkit.smooths.groups import RandomEffect
 from modelkit.smooths.spec import Spec
-from modelkit.smooths.term import Term, learn_terms
+from modelkit.smooths.term import Term, correlated_term, learn_terms
 
 ALIASED = 1e-11  # a free column is dropped if the earlier ones leave less than this share of its sum of squares
 FEW_GROUPS = 30  # with no more, and of unequal sizes, the likelihood of their variance can have a second peak
@@ -55,12 +59,40 @@ class Structure:
 
     @property
     def penalty_labels(self) -> list[str]:
-        """A name for each element of θ; a tensor product's are numbered."""
+        """A name for each element of θ."""
+        return [label for term in self.terms for label in term.penalty_labels]
+
+    @cached_property
+    def correlated(self) -> list[tuple[Slopes, Unstructured, IntArray]]:
+        """For each term with correlated effects: its columns, its precision, and its places in θ."""
         return [
-            term.label + (str(k + 1) if len(term.units) > 1 else "")
-            for term in self.terms
-            for k in range(len(term.units))
+            (term.basis.columns, precision, np.flatnonzero(self.penalty_terms == j))
+            for j, term in enumerate(self.terms)
+            if isinstance(term.basis, CorrelatedEffects)
+            and isinstance(precision := self.layout.blocks[self.blocks_of(j).start].precision, Unstructured)
         ]
+
+    def variances(self, theta: FloatArray, scale: FloatArray | float) -> FloatArray:
+        """The variance, or covariance of two effects, that has each label. θ may have rows, with a column of scales."""
+        relative = np.exp(-theta)
+        for slopes, precision, own in self.correlated:
+            root = slopes.axes @ precision.root(theta[..., own])
+            relative[..., own] = (root @ root.mT)[..., *slopes.entries]
+        return np.asarray(scale * relative)
+
+    def with_correlations(self, variances: FloatArray) -> FloatArray:
+        """The same, with correlations in the place of covariances."""
+        shown = variances.copy()
+        for _, precision, own in self.correlated:
+            (a, b), sd = precision.pairs, np.sqrt(variances[..., own[: precision.width]])
+            with np.errstate(invalid="ignore"):
+                shown[..., own[precision.width :]] /= sd[..., a] * sd[..., b]
+        return shown
+
+    @property
+    def effects(self) -> list[tuple[int, Term]]:
+        """What there is to show, each with the number of its term."""
+        return [(j, effect) for j, term in enumerate(self.terms) for effect in term.effects]
 
     def parametric(self, coef: FloatArray) -> FloatArray:
         """The model matrix's coefficients (0 where aliased), from x or from several x in columns."""
@@ -79,19 +111,20 @@ class Structure:
             designs[0] = matrix @ self.transform
         return Columns(self.layout, designs)
 
-    def find(self, name: object) -> int:
-        """The term with this label, or the only one that is written so or has this variable."""
+    def find(self, name: object) -> tuple[int, Term]:
+        """Of the `effects`, that with this label, or the only one that is written so or has this variable."""
         wanted = _squeezed(str(name))
         spellings: list[Callable[[Term], list[str]]] = [
             lambda term: [term.label],
             lambda term: [term.spec.text, term.spec.text.removeprefix("(").removesuffix(")")],
             lambda term: [str(node).strip("`") for node in term.spec.variables],
         ]
-        labels = [term.label for term in self.terms]
+        effects = self.effects
+        labels = [term.label for _, term in effects]
         for spelt in spellings:
-            found = [j for j, term in enumerate(self.terms) if wanted in map(_squeezed, spelt(term))]
+            found = [j for j, (_, term) in enumerate(effects) if wanted in map(_squeezed, spelt(term))]
             if len(found) == 1:
-                return found[0]
+                return effects[found[0]]
             if found:
                 raise ModelError(f"{name!r} could be any of {listing(labels[j] for j in found)}. Name one of them.")
         raise ModelError(
@@ -111,11 +144,20 @@ def assemble(
     outcome, basis = read_outcome(design, family), basis or design.basis()
     terms: list[Term] = []
     designs: list[BlockDesign] = [np.asfortranarray(basis.Q)]
+    correlated = learn_slopes(design, basis, family, outcome)
     for spec in specs:
+        if slopes := next((own for own in correlated if own.bar.holds(spec)), None):
+            if not any(slopes.bar.holds(term.spec) for term in terms):
+                term, columns = correlated_term(slopes, design.inputs)
+                terms.append(term)
+                designs += columns
+            continue
         for term, columns in learn_terms(spec.reading(design.data), design.inputs):
             _refuse_second_error_term(term, columns[0], family, outcome)
             terms.append(replace(term, label=unique_label(term, terms)))
             designs += columns
+    if correlated:
+        _refuse_repeated_labels(terms)
     structure = arrange(design.formula, basis, terms, designs, flat_products(designs, outcome.weights > 0))
     return structure, LatentModel(family, Columns(structure.layout, designs), outcome, design.offset)
 
@@ -142,12 +184,28 @@ def require_rows(model: LatentSums) -> None:
         )
 
 
+def refusal_of_correlations(structure: Structure, method: str, instead: str) -> ModelError:
+    return structure.correlated[0][0].bar.refusal(
+        f"the effects are correlated, which method={method!r} does not fit. Use method={instead}, or write || for "
+        "independent effects."
+    )
+
+
 def unique_label(term: Term, earlier: list[Term]) -> str:
     """A second term in the same variables gets its basis added, as in s(t).season."""
     taken, label = {other.label for other in earlier}, term.label
     while label in taken:
         label += f".{term.spec.basis}"
     return label
+
+
+def _refuse_repeated_labels(terms: list[Term]) -> None:
+    seen: dict[str, Term] = {}
+    for effect in (effect for term in terms for effect in term.effects):
+        if (first := seen.setdefault(effect.label, effect)) is not effect:
+            raise ModelError(
+                f"{first.spec.text} and {effect.spec.text} both hold the term {effect.label}. Keep one of them."
+            )
 
 
 def _refuse_second_error_term(term: Term, columns: BlockDesign, family: Family, outcome: Outcome) -> None:
@@ -211,5 +269,7 @@ def _blocks(term: Term, first: int) -> list[Block]:
         if term.sums is not None:
             overlap = term.sums[None, unpinned] / (term.sums @ term.level)
             level = Block(1, partner=first, overlap=overlap, is_centring=True)
-    is_scanned = not isinstance(basis, RandomEffect) or size <= FEW_GROUPS
+    if isinstance(basis, CorrelatedEffects):
+        precision = Unstructured(len(basis.levels), basis.columns.width)
+    is_scanned = not isinstance(basis, RandomEffect) or len(basis.levels) <= FEW_GROUPS
     return [Block(size, precision, fixed, term.spec.prior, is_scanned), free, level]
