@@ -104,7 +104,7 @@ def estimate(
     return results, working, found.point.theta
 
 
-def _searches(design: Design, structure: Structure, model: LatentModel, method: str) -> list[tuple[Structure, Choice]]:
+def _searches(design: Design, structure: Structure, model: LatentSums, method: str) -> list[tuple[Structure, Choice]]:
     """Just one, unless there are correlated effects."""
     if structure.correlated and method in ("EM", "GCV"):
         raise refusal_of_correlations(structure, method, "'REML' or 'ML'")

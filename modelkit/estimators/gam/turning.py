@@ -11,7 +11,7 @@ import numpy as np
 from modelkit.estimators.gam.structure import Structure
 from modelkit.latent.columns import Columns
 from modelkit.latent.layout import LatentLayout
-from modelkit.latent.model import LatentModel, find_mode
+from modelkit.latent.model import LatentSums, find_mode
 from modelkit.latent.search import CRITERIA, Choice, Point, search
 from modelkit.smooths.term import Inputs, correlated_term
 
@@ -21,7 +21,7 @@ RESTART = 14.0  # this far below its upper bound, a log λ has effect enough for
 
 
 def search_and_turn(
-    structure: Structure, model: LatentModel, method: str, inputs: Inputs
+    structure: Structure, model: LatentSums, method: str, inputs: Inputs
 ) -> list[tuple[Structure, Choice]]:
     """Each search with its axes. The last has only the answer, on axes along which the effects are independent."""
     rounds, found = [], search(model, method)
@@ -43,7 +43,7 @@ def search_and_turn(
 def _turned(structure: Structure, point: Point, method: str, inputs: Inputs) -> tuple[Structure, Point]:
     """The same fit on the principal axes."""
     old, theta, terms = structure.layout, point.theta.copy(), list(structure.terms)
-    designs, parts = point.model.columns.designs(), [point.mode.coef[own] for own in old.positions]
+    designs, parts = point.in_memory.columns.designs(), [point.mode.coef[own] for own in old.positions]
     for slopes, precision, own in structure.correlated:
         rotation, lengths, _ = np.linalg.svd(precision.root(theta[own]))
         theta[own] = np.append(-2 * np.log(np.maximum(lengths, 1e-100)), np.zeros(len(own) - len(lengths)))
@@ -52,6 +52,6 @@ def _turned(structure: Structure, point: Point, method: str, inputs: Inputs) -> 
         parts[block] = np.ravel(parts[block].reshape(-1, len(lengths)) @ rotation)
     layout, coef = LatentLayout.choose(old.blocks, designs), np.empty(old.size)
     coef[np.concatenate(layout.positions)] = np.concatenate(parts)
-    model = replace(point.model, columns=Columns(layout, designs))
+    model = replace(point.in_memory, columns=Columns(layout, designs))
     theta = np.minimum(theta, np.maximum(old.search_range(point.mode.gram)[2], point.theta))
     return replace(structure, terms=tuple(terms), layout=layout), CRITERIA[method](model, find_mode(model, theta, coef))
