@@ -128,12 +128,16 @@ class Laplace(AtMode):
 
     @cached_property
     def gradient(self) -> FloatArray:
-        gradient = self.roughness + self._posterior_traces[0] - self.prior_traces[0]
-        if self.mode.working is not None:  # log|H| also changes through W
-            factor = self._factor
-            slope = self.over_rows(lambda X, bends: X.transpose_times(bends.observed_slope * X.row_variances(factor)))
-            gradient += np.einsum("i,ik->k", slope, self.movement)
-        return gradient / 2
+        return (self.roughness + self._posterior_traces[0] - self.prior_traces[0]) / 2 + self._indirect
+
+    @cached_property
+    def _indirect(self) -> FloatArray:
+        """The slope of ½ log|H| through W."""
+        if self.mode.working is None:
+            return np.zeros(len(self.theta))
+        factor = self._factor
+        slope = self.over_rows(lambda X, bends: X.transpose_times(bends.observed_slope * X.row_variances(factor)))
+        return np.asarray(np.einsum("i,ik->k", slope, self.movement) / 2)
 
     @cached_property
     def hessian(self) -> FloatArray:
@@ -142,7 +146,7 @@ class Laplace(AtMode):
         start = 0
         for _, precision, own in self.model.layout.precisions(self.theta):
             part = slice(start, start := start + len(own))
-            hessian[part, part] += precision.bends(own, self.gradient[part])
+            hessian[part, part] += precision.bends(own, self.gradient[part], self._indirect[part])
         if self.given_scale is None and not self.model.family.scale_is_known:  # φ follows θ
             residual_df = self.model.saturated.n - self._integrated
             hessian -= np.outer(self.roughness, self.roughness) / (2 * residual_df)

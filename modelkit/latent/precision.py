@@ -87,8 +87,11 @@ class Precision(ABC):
         """Which of θ are a log λ. The slopes in those add up to S."""
         return np.ones(self.count, dtype=bool)
 
-    def bends(self, theta: FloatArray, gradient: FloatArray) -> FloatArray:
-        """What ∂²S adds to the Hessian of a criterion with this gradient. As written here, for S = Σ exp(θₖ)·Sₖ."""
+    def bends(self, theta: FloatArray, gradient: FloatArray, indirect: FloatArray) -> FloatArray:
+        """What ∂²S adds to the Hessian of a criterion with this gradient. As written here, for S = Σ exp(θₖ)·Sₖ.
+
+        `indirect` is the part of the gradient that comes from the change of the working weights.
+        """
         return np.diag(gradient * self.knows_bends)
 
     @abstractmethod

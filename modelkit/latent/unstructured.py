@@ -6,6 +6,7 @@ Journal of Multivariate Analysis 100, 1989-2001).
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -52,22 +53,20 @@ class Unstructured(Precision):
         return Repeated(self._of_group(theta), self.groups)
 
     def slopes(self, theta: FloatArray) -> list[Symmetric]:
-        return [Repeated(slope, self.groups) for slope in self._slopes(theta)]
+        return [Repeated(slope, self.groups) for slope in _slopes(self._of_group, theta)]
 
     def log_det(self, theta: FloatArray) -> float:
         return self.groups * float(theta[: self.width].sum() + 2 * np.log(np.cosh(theta[self.width :] / 2)).sum())
 
     def traces(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         root = self.root(theta)
-        shares = root.T @ self._slopes(theta) @ root
+        shares = root.T @ _slopes(self._of_group, theta) @ root
         return self.groups * np.einsum("kaa->k", shares), self.groups * np.einsum("jab,kab->jk", shares, shares)
 
-    def bends(self, theta: FloatArray, gradient: FloatArray) -> FloatArray:
-        """The slopes span all symmetric matrices, so each second derivative is a combination of them."""
-        unit, lower = np.where(self.are_weights, 0, theta), np.tril_indices(self.width)  # in which the λ cancel
-        in_entries = np.linalg.solve(self._slopes(unit)[:, *lower], gradient)
-        ahead, behind = (self._slopes(unit + step * np.eye(self.count)) for step in (REAL_STEP, -REAL_STEP))
-        return np.asarray((ahead - behind)[..., *lower] @ in_entries / (2 * REAL_STEP))
+    def bends(self, theta: FloatArray, gradient: FloatArray, indirect: FloatArray) -> FloatArray:
+        """The indirect part is taken to be linear in the covariance, as it is where a variance nears zero."""
+        unit = np.where(self.are_weights, 0, theta)  # the λ cancel
+        return _bends(self._of_group, unit, gradient - indirect) + _bends(self._covariance, unit, indirect)
 
     def search_range(self, information: FloatArray) -> FloatArray:
         each = DiagonalPrecision(np.tile(np.eye(self.width), self.groups)).search_range(information)
@@ -78,7 +77,20 @@ class Unstructured(Precision):
         inverse = np.linalg.inv(self.root(theta * ~self.are_weights)) * np.exp(theta[..., None, : self.width] / 2)
         return np.asarray(inverse.mT @ inverse)
 
-    def _slopes(self, theta: FloatArray) -> FloatArray:
-        """∂Ω/∂θₖ by a step in the imaginary direction, which has no rounding error."""
-        stepped = theta[..., None, :] + COMPLEX_STEP * 1j * np.eye(self.count)
-        return self._of_group(stepped).imag / COMPLEX_STEP
+    def _covariance(self, theta: FloatArray) -> FloatArray:
+        root = self.root(theta)
+        return root @ root.mT
+
+
+def _slopes(matrix: Callable[[FloatArray], FloatArray], theta: FloatArray) -> FloatArray:
+    """By a step in the imaginary direction, which has no rounding error."""
+    return matrix(theta[..., None, :] + COMPLEX_STEP * 1j * np.eye(theta.shape[-1])).imag / COMPLEX_STEP
+
+
+def _bends(matrix: Callable[[FloatArray], FloatArray], theta: FloatArray, gradient: FloatArray) -> FloatArray:
+    """The Hessian of the linear function of a symmetric matrix that has this gradient in θ."""
+    slopes = _slopes(matrix, theta)
+    lower = np.nonzero(np.tri(slopes.shape[-1]))
+    in_entries = np.linalg.solve(slopes[:, *lower], gradient)
+    ahead, behind = (_slopes(matrix, theta + step * np.eye(len(theta))) for step in (REAL_STEP, -REAL_STEP))
+    return np.asarray((ahead - behind)[..., *lower] @ in_entries / (2 * REAL_STEP))

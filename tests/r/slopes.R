@@ -42,8 +42,9 @@ fits <- list(
 smooth <- lapply(c(REML = "REML", ML = "ML"), function(method) {
   fit <- gamm(y ~ x + s(t, k = 6, bs = "cr"), random = list(id = ~x), data = d, method = method,
               control = list(niterEM = 200, msTol = 1e-14, msMaxIter = 500, opt = "nlminb"))
+  inflation <- if (method == "ML") nrow(d) / (nrow(d) - 2) else 1  # which gamm gives its covariance
   curve <- predict(fit$gam, data.frame(x = 2, t = 1:10), se.fit = TRUE)
   list(cov = unname(as.matrix(fit$lme$modelStruct$reStruct$id)) * fit$lme$sigma^2, fitted = unname(fitted(fit$lme)),
-       scale = fit$lme$sigma^2, curve = c(unname(curve$fit)), se = c(unname(curve$se.fit)))
+       scale = fit$lme$sigma^2 * inflation, curve = c(unname(curve$fit)), se = c(unname(curve$se.fit)))
 })
 save_answers(list(data = frame(d), fits = fits, smooth = smooth), "slopes")
