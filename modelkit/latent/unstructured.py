@@ -90,7 +90,7 @@ def _slopes(matrix: Callable[[FloatArray], FloatArray], theta: FloatArray) -> Fl
 def _bends(matrix: Callable[[FloatArray], FloatArray], theta: FloatArray, gradient: FloatArray) -> FloatArray:
     """The Hessian of the linear function of a symmetric matrix that has this gradient in θ."""
     slopes = _slopes(matrix, theta)
-    lower = np.nonzero(np.tri(slopes.shape[-1]))
-    in_entries = np.linalg.solve(slopes[:, *lower], gradient)
+    a, b = np.nonzero(np.tri(slopes.shape[-1]))
+    in_entries = np.linalg.solve(slopes[:, a, b], gradient)
     ahead, behind = (_slopes(matrix, theta + step * np.eye(len(theta))) for step in (REAL_STEP, -REAL_STEP))
-    return np.asarray((ahead - behind)[..., *lower] @ in_entries / (2 * REAL_STEP))
+    return np.asarray((ahead - behind)[..., a, b] @ in_entries / (2 * REAL_STEP))
