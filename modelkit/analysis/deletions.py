@@ -44,7 +44,8 @@ def drop1(fit: Results, terms: str | Sequence[str] | None = None, *, test: str |
         named = terms if isinstance(terms, list | tuple) else [terms]
         labels = list(dict.fromkeys(find_label(term, formula.labels, "term") for term in named))
     chosen, heading = choose_test(results, test), f"Single term deletions\n\nModel:\n{formula}"
-    if results.assumptions.restricted and chosen == "LRT" and test is not None:
+    is_wald_chisq = is_integrated(results) and str(test).upper() == "CHISQ"
+    if results.assumptions.restricted and chosen == "LRT" and test is not None and not is_wald_chisq:
         raise ModelError("REML likelihoods of different terms cannot be compared. Refit with method='ML'.")
     wants_ratio = is_integrated(results) and (str(test).upper() == "LRT" or results.assumptions.separated)
     if chosen == "Wald" or results.assumptions.restricted or (formula.smooths and not wants_ratio):

@@ -88,7 +88,7 @@ def effect_frame(predictor: MixedPredictor, name: str, newdata: object, alpha: f
     ]
     effects[j][1][k], fixed = values, np.zeros((len(codes), len(solution.at.coef)))
     band = error_band(
-        solution, values * solution.modes[j][k, codes], lambda near: near.error_variances(fixed, effects), alpha
+        predictor, values * solution.modes[j][k, codes], lambda near: near.error_variances(fixed, effects), alpha
     )
     columns: dict[str, Any] = {}
     for key, value in shown.items():

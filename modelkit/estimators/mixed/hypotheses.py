@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from modelkit.estimators.mixed.solution import MixedSolution
@@ -56,6 +57,13 @@ class KenwardRoger(FaiCornelius):
         return (float(_whole(df)), factor) if df > 0 and factor > 0 else (np.nan, np.nan)
 
 
+class FixedTermsTable(Table):
+    def to_frame(self) -> pd.DataFrame:
+        """The values under lmerTest's names, after `Df` and `F`, which other tables of Wald tests have."""
+        frame = super().to_frame()
+        return pd.concat([frame[["NumDF", "F value"]].set_axis(["Df", "F"], axis=1), frame], axis=1)
+
+
 def fixed_terms_table(fit: RegressionResults, method: str, kind: int) -> Table | None:
     """None for type 3 with aliased columns, where only a part of each hypothesis can be tested."""
     design = fit.design
@@ -66,7 +74,8 @@ def fixed_terms_table(fit: RegressionResults, method: str, kind: int) -> Table |
     columns = {"Sum Sq": f * count * fit.scale, "Mean Sq": f * fit.scale, "NumDF": count, "DenDF": df, "F value": f}
     columns["Pr(>F)"] = np.array([f_pvalue(*figures) for figures in zip(f, count, df, strict=True)])
     heading = f"Type {'I' * kind} Analysis of Variance Table with {method}'s method"
-    return anova_table(list(design.terms), columns, heading=heading)
+    table = anova_table(list(design.terms), columns, heading=heading)
+    return FixedTermsTable(table.row_names, table.columns, heading, stars=table.stars)
 
 
 def _containing(design: Design, term: Variables) -> list[str]:

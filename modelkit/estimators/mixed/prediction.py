@@ -52,7 +52,7 @@ class MixedPredictor(Predictor):
         return self.linear(rows), self.variances(rows)(self.solution)
 
     def band(self, rows: Rows, alpha: float, on_link: bool = False) -> Band:
-        band = error_band(self.solution, self.linear(rows), self.variances(rows), alpha)
+        band = error_band(self, self.linear(rows), self.variances(rows), alpha)
         return band if on_link else self.through_link(band)
 
     def variances(self, rows: Rows, of_observation: bool = False) -> Variances:
@@ -80,9 +80,10 @@ class MixedPredictor(Predictor):
         return codes
 
 
-def error_band(solution: MixedSolution, fit: FloatArray, variances: Variances, alpha: float) -> Band:
+def error_band(predictor: MixedPredictor, fit: FloatArray, variances: Variances, alpha: float) -> Band:
     """In a linear model each row has Satterthwaite's degrees of freedom, as a new group has few."""
-    df = solution.df_of(variances) if solution.problem.is_linear else math.inf
+    solution = predictor.solution
+    df = solution.df_of(variances) if solution.problem.is_linear else predictor.df
     return symmetric_band(fit, np.sqrt(variances(solution)), -np.asarray(special.stdtrit(df, alpha / 2)))
 
 
@@ -160,7 +161,9 @@ class MixedResponse(FamilyResponse):
         eta, of_eta = self.predictor.linear(rows), self.predictor.variances(rows, of_observation=True)
         noise = 1.0 if family.scale_is_known else self.noise_variance(rows)
         if self.is_linear:
-            return error_band(best, eta, lambda near: of_eta(near) + noise * near.at.scale / best.at.scale, alpha)
+            return error_band(
+                self.predictor, eta, lambda near: of_eta(near) + noise * near.at.scale / best.at.scale, alpha
+            )
         # A new group's effect is too large for the delta method, so the moments of y are integrals over η.
         nodes, weights = np.polynomial.hermite_e.hermegauss(15 if family.link.name == "log" else 3)
         means, weights = family.link.inverse(eta + np.outer(nodes, np.sqrt(of_eta(best)))), weights / weights.sum()

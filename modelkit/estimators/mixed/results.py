@@ -23,6 +23,7 @@ from modelkit.results.abilities import Leverages, RandomEffects, Simulates, Term
 from modelkit.results.assumptions import Assumptions, ErrorStructure
 from modelkit.results.base import Likelihood, Parts, refit
 from modelkit.results.estimator import Estimator, with_options
+from modelkit.results.generalised import df_of_tests
 from modelkit.results.parameters import Parameters
 from modelkit.results.regression import RegressionResults
 from modelkit.runtime import Seed, generator
@@ -54,7 +55,7 @@ class MixedResults(RegressionResults, Likelihood):
             problem.design,
             np.where(problem.aliased, np.nan, solution.coef),
             Covariance(problem.transform @ solution.root),
-            df_resid if problem.is_linear else math.inf,
+            df_of_tests(family, df_resid),
             freedom=freedom(solution) if problem.is_linear else None,
         )
         return MixedResults(

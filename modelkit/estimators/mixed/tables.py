@@ -85,7 +85,10 @@ def _notes(response: MixedResponse, solution: MixedSolution, is_brief: bool) -> 
         if problem.likelihood.points > 1:
             yield "The log likelihood has all its constants, some of which glmer leaves out under quadrature."
         if not response.family.scale_is_known:
-            yield "The dispersion is estimated by maximum likelihood, as in glmmTMB; glmer's variances differ."
+            yield (
+                "The dispersion is estimated by maximum likelihood, as in glmmTMB; glmer's variances differ. "
+                "The tests are t tests on the residual degrees of freedom, where both use z."
+            )
     elif problem.structure is not None and not is_brief:
         yield "lme takes its degrees of freedom from the numbers of groups and rows, so its p-values differ."
 

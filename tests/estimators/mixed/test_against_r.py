@@ -32,7 +32,7 @@ def test_tables_of_terms_and_marginal_means(wanted, df):
     fit, wanted = mk.Model(wanted["formula"], DATA, df=df).fit(), wanted[df]
     assert_close(np.c_[fit.bse, fit.parameters.each_df], wanted["coefficients"], rtol=2e-4)
     for kind, table in enumerate(wanted["tables"], start=1):
-        assert_close(mk.anova(fit, type=kind).to_frame().iloc[:, 2:], np.array(table)[:, 2:], rtol=5e-4, atol=1e-6)
+        assert_close(mk.anova(fit, type=kind).to_frame().iloc[:, -4:], np.array(table)[:, 2:], rtol=5e-4, atol=1e-6)
     assert_close(mk.marginal_means(fit, "g").to_frame()[["emmean", "SE", "df"]], wanted["means"], rtol=2e-4)
 
 

@@ -277,3 +277,13 @@ def test_slight_noise_is_estimated_as_far_as_rounding_allows():
     assert fit(1e-5).scale == pytest.approx(fit(1e-3).scale * 1e-4, rel=1e-4)
     with pytest.warns(mk.ModelWarning, match="noise is too slight"):
         fit(1e-7)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+def test_tables_of_terms_have_the_columns_of_gams(family):
+    fit, additive = (
+        mk.Model("Reaction ~ Days + (1 | Subject)", SLEEP, name, family=family).fit() for name in ("mixed", "gam")
+    )
+    for table in (mk.anova, lambda one: mk.drop1(one, test="Chisq"), lambda one: mk.drop1(one, test="F")):
+        wanted = table(additive).to_frame().loc["Days"].drop("Pr(>F)")
+        assert_close(table(fit).to_frame().loc["Days", wanted.index], wanted, rtol=0.05)
