@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from modelkit.correlation.serial import Serial
+from modelkit.correlation.structures import Unstructured
 from modelkit.correlation.whitening import IdentityRoot, TriangularRoot
 from modelkit.errors import ModelError, check_alpha
 from modelkit.estimators.gls.intervals import covariance_errors, exact_interval, parameter_intervals
