@@ -60,6 +60,8 @@ def update(
 def _next_estimator(old: Estimator, wanted: object, formula: Formula, options: dict[str, Any]) -> Estimator:
     if wanted is None and _needs_another(old, formula, options):
         wanted = default_name(formula, chosen_options(old) | options)
+        if "method" in options and "method" in option_names(old) and wanted in ("lm", "glm"):
+            wanted = "gam"  # which has the methods of a mixed model without needing a random term
     if wanted is None or wanted == old.name:
         return with_options(old, **options)
     given = chosen_options(old)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from modelkit.errors import ModelError, listing
 from modelkit.estimators.gam.checks import Evidence, gather_evidence, warn_of_problems
 from modelkit.estimators.gam.estimator import AdditiveModel
-from modelkit.estimators.gam.results import GamResults, adjusted_rsquared, deviations, share_of_llf
+from modelkit.estimators.gam.results import GamResults, share_of_llf
 from modelkit.estimators.gam.smoothing import estimate
 from modelkit.families.family import OutcomeTotals, make_family
 from modelkit.formula.terms import Formula
@@ -17,7 +17,7 @@ from modelkit.partitioned.likelihood import PartitionedScoring
 from modelkit.partitioned.passes import needs_memory
 from modelkit.partitioned.splines import learn_structure
 from modelkit.partitioned.summaries import Moments
-from modelkit.results.generalised import plain_null_deviance
+from modelkit.results.generalised import adjusted_rsquared, plain_null_deviance
 from modelkit.results.storage import remember
 from modelkit.smooths.basis import Spline
 from modelkit.smooths.catalogue import BASES
@@ -46,7 +46,8 @@ def fit_gam(estimator: AdditiveModel, design: PartitionedDesign) -> GamResults:
     remember(fit.response, scoring=replace(problem, family=fit.family))  # which may have found its θ
     figures = design.storage.add_up(fit, partial(_figures, problem.whole, design.skeleton.inputs))
     total, left = (moments.squares / moments.weight for moments in figures.spreads)
-    remember(fit, llf=figures.llf, rsquared_adj=adjusted_rsquared(fit, total * (len(set(figures.ends)) > 1), left))
+    total *= len(set(figures.ends)) > 1  # exactly 0 for a constant response
+    remember(fit, llf=figures.llf, rsquared_adj=adjusted_rsquared(total, left, fit.nobs, fit.df_resid))
     if design.skeleton.offset is None:  # otherwise it takes a fit of its own
         remember(fit, null_deviance=figures.null_deviance)
     warn_of_problems(fit, figures.evidence, searched)
@@ -68,6 +69,6 @@ def _figures(whole: OutcomeTotals, extremes: Inputs, fit: GamResults) -> _Figure
         gather_evidence(fit, response.working, extremes),
         share_of_llf(fit, whole) if len(y) else 0.0,
         plain_null_deviance(response.problem, whole.mean),
-        tuple(map(Moments.of, deviations(response, whole.mean))),
+        tuple(map(Moments.of, response.deviations(whole.mean))),
         [y.min(), y.max()] if len(y) else [],
     )

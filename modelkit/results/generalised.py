@@ -126,11 +126,26 @@ class FamilyResponse(Response):
         event = self.scoring.whole.event
         return [] if event is None else [f"The event is {self.design.response_name} = {event}."]
 
+    def deviations(self, mean: float) -> tuple[FloatArray, FloatArray]:
+        """The weighted distances of the response from its mean, and from the fit."""
+        y, roots = self.observed[self.counted], np.sqrt(self.weights[self.counted])
+        return roots * (y - mean), roots * (y - self.mu[self.counted])
+
+    def rsquared_adj(self, df_resid: float) -> float:
+        total, left = (float(np.var(values)) for values in self.deviations(self.outcome.mean()))
+        varies = bool(np.ptp(self.observed[self.counted]))
+        return adjusted_rsquared(total * varies, left, self.outcome.count(), df_resid)
+
     def null_deviance(self, intercept: bool) -> float:
         """The deviance of the model with only the offset, and with the intercept if there is to be one."""
         if intercept and (self.design.formula.offsets or "offset" in self.design.recipe.inputs):
             return _fitted_null_deviance(self.scoring)
         return plain_null_deviance(self.problem, self.outcome.mean() if intercept else None)
+
+
+def adjusted_rsquared(total: float, left: float, nobs: int, df_resid: float) -> float:
+    """From the variances of a response's two `deviations`."""
+    return 1 - left / total * (nobs - 1) / df_resid if total and df_resid > 0 else math.nan
 
 
 def df_of_tests(family: Family, df_resid: float) -> float:

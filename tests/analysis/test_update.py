@@ -65,3 +65,8 @@ def test_another_estimator_for_a_dask_frame():
     data = pytest.importorskip("dask.dataframe").from_pandas(DATA[["k", "x"]], npartitions=2)
     new = mk.update(fit("k ~ x", data=data), family="poisson")
     assert new.params.tolist() == pytest.approx(fit("k ~ x", family="poisson").params.tolist())
+
+
+def test_a_mixed_model_may_lose_its_random_term_and_still_name_a_method():
+    mixed = fit("y ~ x + (1 | a)")
+    assert mk.update(mixed, ". ~ x", method="ML").params.tolist() == pytest.approx(fit("y ~ x").params.tolist())

@@ -29,7 +29,7 @@ from modelkit.results.abilities import Deviance, Leverages, RandomEffects, Simul
 from modelkit.results.assumptions import Assumptions
 from modelkit.results.base import Likelihood, Parts, refit
 from modelkit.results.estimator import with_options
-from modelkit.results.generalised import FamilyResponse, log_likelihood
+from modelkit.results.generalised import log_likelihood
 from modelkit.results.parameters import ParameterBlock, Parameters
 from modelkit.smooths.basis import Spline
 from modelkit.smooths.walks import step_lines
@@ -97,9 +97,7 @@ class GamResults(AdditiveResults, Likelihood):
     @cached_property
     def rsquared_adj(self) -> float:
         """1 − the variance of the weighted residuals over that of the response, each on its degrees of freedom."""
-        response = self.response
-        total, left = (float(np.var(values)) for values in deviations(response, response.outcome.mean()))
-        return adjusted_rsquared(self, total if np.ptp(response.observed[response.counted]) else 0.0, left)
+        return self.response.rsquared_adj(self.df_resid)
 
     @cached_property
     def llf(self) -> float:
@@ -331,17 +329,6 @@ class GamResults(AdditiveResults, Likelihood):
             | {"edf": self.nobs - self.df_resid}
             | super()._glance_figures()
         )
-
-
-def deviations(response: FamilyResponse, mean: float) -> tuple[FloatArray, FloatArray]:
-    """The weighted distances of the response from its mean, and from the fit."""
-    y, roots = response.observed[response.counted], np.sqrt(response.weights[response.counted])
-    return roots * (y - mean), roots * (y - response.mu[response.counted])
-
-
-def adjusted_rsquared(fit: GamResults, total: float, left: float) -> float:
-    """From the variances of the two `deviations`."""
-    return 1 - left / total * (fit.nobs - 1) / fit.df_resid if total and fit.df_resid > 0 else math.nan
 
 
 def share_of_llf(fit: GamResults, whole: OutcomeTotals) -> float:

@@ -269,10 +269,7 @@ class MixedResults(RegressionResults, Likelihood):
     @property
     def rsquared_adj(self) -> float:
         """1 − the variance of the weighted residuals over that of the response, each on its degrees of freedom."""
-        response, counted = self.response, self.response.counted
-        roots, y = np.sqrt(response.weights[counted]), response.observed[counted]
-        total, left = (float(np.var(roots * (y - mean))) for mean in (response.outcome.mean(), response.mu[counted]))
-        return 1 - left / total * (self.nobs - 1) / self.df_resid if total and self.df_resid > 0 else math.nan
+        return self.response.rsquared_adj(self.df_resid)
 
     @property
     def criterion(self) -> float:
