@@ -12,6 +12,7 @@ MODULES = {
     "glum": "glum",
     "GPBoost": "gpboost",
     "mgcv-rust": "mgcv_rust",
+    "mixedlm-rs": "mixedlm_rs",
     "PyKrige": "pykrige",
     "statsforecast": "statsforecast.models",
 }
@@ -75,6 +76,7 @@ CALLS = {
     ("aov", "statsmodels"): lambda sm, d: sm.stats.anova_lm(sm.formula.ols("y ~ g * h", d).fit())["sum_sq"][:3],
     ("gee", "statsmodels"): gee,
     ("lmm", "GPBoost"): lambda gpboost, d: random_intercept(gpboost, d, "y", "gaussian"),
+    ("lmm", "mixedlm-rs"): lambda rs, d: slope(rs.mixedlm("y ~ x1 + x2 + x3", d, groups=d["id"]).fit()),
     ("glmm", "GPBoost"): lambda gpboost, d: random_intercept(gpboost, d, "event", "bernoulli_logit"),
     ("gam_gauss", "mgcv-rust"): curve,
     ("krige_global", "PyKrige"): kriged,
