@@ -76,7 +76,7 @@ CALLS = {
     ("aov", "statsmodels"): lambda sm, d: sm.stats.anova_lm(sm.formula.ols("y ~ g * h", d).fit())["sum_sq"][:3],
     ("gee", "statsmodels"): gee,
     ("lmm", "GPBoost"): lambda gpboost, d: random_intercept(gpboost, d, "y", "gaussian"),
-    ("lmm", "mixedlm-rs"): lambda rs, d: slope(rs.mixedlm("y ~ x1 + x2 + x3", d, groups=d["id"]).fit()),
+    ("lmm", "mixedlm-rs"): lambda rs, d: slope(rs.mixedlm("y ~ x1 + x2 + x3", d, groups=d["id"]).fit(), 1),
     ("glmm", "GPBoost"): lambda gpboost, d: random_intercept(gpboost, d, "event", "bernoulli_logit"),
     ("gam_gauss", "mgcv-rust"): curve,
     ("krige_global", "PyKrige"): kriged,
