@@ -175,6 +175,11 @@ def log_likelihood(family: Family, outcome: Outcome, mu: FloatArray, deviance: f
 
 
 @np.errstate(all="ignore")
+def explained_share(deviance: float, null_deviance: float) -> float:
+    """The share of the null deviance that a fit explains. A constant response leaves nothing to explain."""
+    return 1 - deviance / null_deviance if null_deviance > 0 else math.nan
+
+
 def plain_null_deviance(problem: Problem, mean: float | None) -> float:
     """The deviance at a constant mean, or else at the offset alone."""
     family, outcome, n = problem.family, problem.outcome, problem.matrix.n

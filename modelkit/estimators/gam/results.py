@@ -29,7 +29,7 @@ from modelkit.results.abilities import Deviance, Leverages, RandomEffects, Simul
 from modelkit.results.assumptions import Assumptions
 from modelkit.results.base import Likelihood, Parts, refit
 from modelkit.results.estimator import with_options
-from modelkit.results.generalised import log_likelihood
+from modelkit.results.generalised import explained_share, log_likelihood
 from modelkit.results.parameters import ParameterBlock, Parameters
 from modelkit.smooths.basis import Spline
 from modelkit.smooths.walks import step_lines
@@ -92,7 +92,7 @@ class GamResults(AdditiveResults, Likelihood):
     @property
     def deviance_explained(self) -> float:
         """1 − deviance / null deviance"""
-        return 1 - self.deviance / self.null_deviance if self.null_deviance > 0 else math.nan
+        return explained_share(self.deviance, self.null_deviance)
 
     @cached_property
     def rsquared_adj(self) -> float:

@@ -1,6 +1,5 @@
 """A fitted mixed model, with lmerTest's print-out."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -23,7 +22,7 @@ from modelkit.results.abilities import Leverages, RandomEffects, Simulates, Term
 from modelkit.results.assumptions import Assumptions, ErrorStructure
 from modelkit.results.base import Likelihood, Parts, refit
 from modelkit.results.estimator import Estimator, with_options
-from modelkit.results.generalised import df_of_tests
+from modelkit.results.generalised import df_of_tests, explained_share
 from modelkit.results.parameters import Parameters
 from modelkit.results.regression import RegressionResults
 from modelkit.runtime import Seed, generator
@@ -264,7 +263,7 @@ class MixedResults(RegressionResults, Likelihood):
     @property
     def deviance_explained(self) -> float:
         """1 − deviance / null deviance"""
-        return 1 - self.deviance / self.null_deviance if self.null_deviance > 0 else math.nan
+        return explained_share(self.deviance, self.null_deviance)
 
     @property
     def rsquared_adj(self) -> float:
